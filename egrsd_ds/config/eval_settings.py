@@ -35,7 +35,7 @@ _TRAININGS = {"adapter", "output_dir", "run_name", "parent_run_id", *ALIASES, *_
 # Not the seed, so that all runs are sampled alike; nor what only suited the training job.
 _FROM_RUN = (
     _names(PromptSettings, GradingSettings, ProtocolSettings)
-    | {"model", "model_revision", "dtype", "experiment"}
+    | {"model", "model_revision", "stop_token", "dtype", "experiment"}
 ) - {"thinking", "grade_workers", "quick", "limit"}
 
 

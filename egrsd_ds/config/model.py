@@ -12,6 +12,11 @@ class ModelSettings(Section):
     model: str = setting("demo", "A hub id, a folder, or `demo` for the built-in model.")
     model_revision: str | None = setting(None, "The hub model's branch, tag or commit.")
     adapter: str | None = setting(None, "A LoRA adapter's folder, to start from or to evaluate.")
+    stop_token: tuple[str, ...] = setting(
+        (),
+        "A token's text or id that also ends a completion; repeat for several. The model's "
+        "end-of-sequence tokens and the chat template's turn end always do.",
+    )
     dtype: str = setting(
         "auto",
         "`auto` is bfloat16 on a GPU that has it, and float32 elsewhere.",

@@ -11,6 +11,7 @@ from egrsd_ds.errors import UserError
 
 _OPEN, _CLOSE = "<think>", "</think>"
 _GAP = "\n[...]\n"  # stands where the middle of a reference was
+_ANY_REPLY = "Reply0"
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,9 @@ class StudentPrompts:
         """The reference as the assistant's reply with its end token, in at most `room` tokens."""
         question, thinking = self.question(problem), self.settings.thinking
         opening = self._render(problem, [question], thinking)
+        # Only what the template adds can close the reply, as a stop token may be ordinary text.
+        after = self._render(problem, [question, _ANY_REPLY], thinking).rpartition(_ANY_REPLY)[2]
+        closing = self.tokenizer.encode(after, add_special_tokens=False)
 
         def reply(solution: str) -> Prompt:
             whole = self._render(problem, [question, solution], thinking)
@@ -66,8 +70,10 @@ class StudentPrompts:
             else:
                 text = solution
             ids = self.tokenizer.encode(text, add_special_tokens=False)
-            ends = [at for at, token in enumerate(ids) if token in end_tokens]
-            return Prompt(tuple(ids[: ends[-1] + 1] if ends else [*ids, end_tokens[0]]))
+            for end in end_tokens:
+                if end in closing and end in ids:
+                    return Prompt(tuple(ids[: len(ids) - ids[::-1].index(end)]))
+            return Prompt(tuple(ids if ids[-1:] == [end_tokens[0]] else [*ids, end_tokens[0]]))
 
         return self.fitted(reply, problem.solution, room)
 

@@ -181,8 +181,13 @@ def _room(problem: Problem, length: int, framing: Framing) -> int:
 
 def _are_this_models(sample: Sample, source: ModelSource) -> bool:
     ids = sample.token_ids
-    in_range = min(ids) >= 0 and max(ids) < source.config.vocab_size
-    return in_range and source.text(ids) == sample.completion
+    if min(ids) < 0 or max(ids) >= source.config.vocab_size:
+        return False
+    # The text lacks the token that stopped it, and it may have had other stop tokens than ours.
+    return any(
+        source.tokenizer.decode(list(body), clean_up_tokenization_spaces=False) == sample.completion
+        for body in (ids[:-1], ids)
+    )
 
 
 def _encoded(sample: Sample, source: ModelSource, prompt_opens: bool) -> tuple[int, ...]:

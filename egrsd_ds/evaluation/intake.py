@@ -39,7 +39,7 @@ def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
     model = model_identity(settings.model.model)
     subjects = find_subjects(settings)
     benchmarks = load_benchmarks(settings.protocol, settings.grading, settings.files)
-    protocol = describe(settings.protocol, settings.prompts, benchmarks)
+    protocol = describe(settings.protocol, settings.prompts, benchmarks, settings.model.stop_token)
     total = settings.protocol.k * sum(len(each.problems) * each.runs for each in benchmarks)
     jobs = []
     for name, subject in subjects.items():
@@ -49,6 +49,7 @@ def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
             "adapter": subject.adapter_sha256 and f"weights {subject.adapter_sha256[:12]}",
             "dtype": settings.model.dtype,
             "seed": settings.run.seed,
+            "stop_token": None,  # so that dropping the last one is a change too
             **protocol,
             # A file may bear a named benchmark's name and problems, but it has one run.
             "benchmarks": {each.name: [each.fingerprint, each.runs] for each in benchmarks},

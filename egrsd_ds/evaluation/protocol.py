@@ -1,7 +1,7 @@
 """What decides whether two results are comparable, and how it departs from the paper."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,10 @@ _PLACES = ("benchmark", "benchmark_dir")  # the fingerprints stand for these
 
 
 def describe(
-    protocol: ProtocolSettings, prompts: PromptSettings, benchmarks: Benchmarks
+    protocol: ProtocolSettings,
+    prompts: PromptSettings,
+    benchmarks: Benchmarks,
+    stop_token: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The `protocol` of `summary.json`."""
     template = None
@@ -29,6 +32,8 @@ def describe(
         "system_prompt": prompts.system_prompt,
         "student_template": prompts.student_template,
         "chat_template": template,
+        # Absent when there is none, as in the results of releases that had no such setting.
+        **({"stop_token": sorted(set(stop_token))} if stop_token else {}),
         "benchmarks": {benchmark.name: benchmark.fingerprint for benchmark in benchmarks},
     }
 
@@ -44,6 +49,8 @@ def departures(
     for name, usual in paper.items():
         if (value := protocol.get(name, usual)) != usual:
             found.append(name if value is True else f"{name} {value}")
+    if stop_token := protocol.get("stop_token"):
+        found.append(f"stop_token {' '.join(map(repr, stop_token))}")
     for name, benchmark in benchmarks.items():
         problems, known = len(benchmark.per_problem.correct), KNOWN.get(name)
         if known and problems not in (known.problems, protocol.get("limit")):

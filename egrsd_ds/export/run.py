@@ -29,7 +29,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 TOLERATED_ERROR = 0.1  # of the update's norm
-_OF_THE_BASE = ("adapter", "model", "model_revision", "chat_template", "trust_remote_code")
+_OF_THE_BASE = (
+    *("adapter", "model", "model_revision", "chat_template"),
+    *("stop_token", "trust_remote_code"),
+)
 
 
 def export(settings: ExportSettings) -> "Rounding":

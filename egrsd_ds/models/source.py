@@ -11,6 +11,7 @@ from egrsd_ds.config.documents import read_text
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import Unreachable, UserError
+from egrsd_ds.models.stop_tokens import stop_token_id, turn_end
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,9 @@ class ModelSource:
     options: dict[str, Any]  # for every `from_pretrained`
     config: Any
     tokenizer: Any
-    end_tokens: tuple[int, ...]  # the first is the one that closes a reply
+    end_tokens: tuple[int, ...]  # all that stop sampling; the first is what closes a reply
     max_positions: int | None
+    stop_token: tuple[str, ...] = ()  # those that the user added, as they were given
 
     def window(self, wanted: int) -> int:
         return min(wanted, self.max_positions or wanted)
@@ -85,10 +87,20 @@ def open_source(settings: ModelSettings, chat_template: str | None = None) -> Mo
         generation = GenerationConfig.from_pretrained(location, revision=settings.model_revision)
         ends.append(generation.eos_token_id)
     flat = [token for end in ends for token in (end if isinstance(end, list) else [end])]
-    end_tokens = tuple(dict.fromkeys(token for token in flat if token is not None))
+    declared = [token for token in flat if token is not None]
+    size = getattr(config.get_text_config(), "vocab_size", None)
+    added = [stop_token_id(tokenizer, given, size) for given in settings.stop_token]
+    found = (turn_end(tokenizer, declared), *declared, *added)
+    end_tokens = tuple(dict.fromkeys(token for token in found if token is not None))
     if not end_tokens:
-        raise UserError(f"{settings.model} names no end-of-sequence token in any of its files.")
-    return ModelSource(location, options, config, tokenizer, end_tokens, _max_positions(config))
+        raise UserError(
+            f"{settings.model} names no end-of-sequence token in any of its files. Give one with "
+            "--stop-token."
+        )
+    positions = _max_positions(config)
+    return ModelSource(
+        location, options, config, tokenizer, end_tokens, positions, settings.stop_token
+    )
 
 
 def _max_positions(config: Any) -> int | None:

@@ -76,7 +76,8 @@ def tasks_of(cells: Sequence[Placed], root: Path) -> list[Task]:
         settings = _evaluation_of(placed.cell.settings)
         if (key := (settings.protocol, settings.grading)) not in loaded:
             loaded[key] = load_benchmarks(*key)
-        protocol = describe(settings.protocol, settings.prompts, loaded[key])
+        stop_token = settings.model.stop_token
+        protocol = describe(settings.protocol, settings.prompts, loaded[key], stop_token)
         model = settings.model.model, settings.model.model_revision, settings.model.dtype
         contents = [placed.contents.get(name) for name in ("model", "reward_function")]
         digest = short_digest([protocol, model, contents])

@@ -48,11 +48,12 @@ def find_start(
 
 
 def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) -> None:
-    before, now = checkpoint.state["settings"], settings.flat()
+    # A setting that an earlier release lacked had its default.
+    before, now = TrainSettings.from_flat(checkpoint.state["settings"]).flat(), settings.flat()
     changes = {
         name: f"{flag(name)} was {before[name]!r} and is now {value!r}"
         for name, value in now.items()
-        if before.get(name, value) != value
+        if before[name] != value
     }
 
     def among(sections: tuple[str, ...], *names: str) -> list[str]:
@@ -68,7 +69,7 @@ def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) 
         raise UserError(
             f"{checkpoint.folder} is already past --max-steps {settings.optimizer.max_steps}."
         )
-    if noted := among(_NOTED_SECTIONS, "dtype"):
+    if noted := among(_NOTED_SECTIONS, "dtype", "stop_token"):
         logger.info("Changed since the checkpoint: %s.", "; ".join(noted))
 
 
