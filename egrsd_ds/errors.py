@@ -20,3 +20,8 @@ def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known word closest to `word`, or nothing."""
     matches = difflib.get_close_matches(word, list(known), n=1, cutoff=0.55)
     return f" Did you mean {matches[0]}?" if matches else ""
+
+
+def first_line(error: BaseException) -> str:
+    """A library's error, short enough to quote in one of our messages."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[0][:300]

@@ -4,6 +4,7 @@ transformers builds no mask for an implementation that it does not know, so noth
 is quadratic in the window.
 """
 
+import logging
 from typing import Any, Protocol
 
 import torch
@@ -13,7 +14,9 @@ from transformers import AttentionInterface
 from transformers.modeling_flash_attention_utils import _flash_attention_forward
 from transformers.utils import is_flash_attn_2_available
 
-from egrsd_ds.errors import UserError
+from egrsd_ds.errors import UserError, first_line
+
+logger = logging.getLogger(__name__)
 
 IMPLEMENTATION = "egrsd_packed"
 _QUERY_BLOCK = 1024  # queries that share one mask under a sliding window
@@ -38,11 +41,32 @@ def choose_attention(wanted: str, device: torch.device, dtype: torch.dtype) -> s
         obstacle = "needs --dtype bfloat16"
     elif not is_flash_attn_2_available():
         obstacle = "needs flash-attn 2: `pip install flash-attn --no-build-isolation`"
+    elif failure := _flash_failure(device):
+        obstacle = (
+            f"needs a flash-attn that works, and the installed one fails ({failure}). Build it "
+            "for this torch: `pip install flash-attn --no-build-isolation --force-reinstall "
+            "--no-deps --no-cache-dir`"
+        )
+        if wanted == "auto":
+            logger.warning("Attention runs through SDPA, since `flash` %s.", obstacle)
     else:
         return "flash"
     if wanted == "flash":
         raise UserError(f"--attention flash {obstacle}. --attention sdpa runs anywhere.")
     return "sdpa"
+
+
+def _flash_failure(device: torch.device) -> str | None:
+    """One built for another torch does not import, and one built for another GPU does not run."""
+    try:
+        from flash_attn import flash_attn_varlen_func
+
+        x = torch.zeros(2, 1, 64, dtype=torch.bfloat16, device=device)
+        ends = torch.tensor([0, 2], dtype=torch.int32, device=device)
+        flash_attn_varlen_func(x, x, x, ends, ends, 2, 2, causal=True)
+    except Exception as error:  # an extension that does not match may raise anything
+        return first_line(error)
+    return None
 
 
 def packed_attention(

@@ -10,7 +10,7 @@ from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
 from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer
 from egrsd_ds.planning.workload import Workload, workload
-from egrsd_ds.planning.zero import zero_memory
+from egrsd_ds.planning.zero import pinned, zero_memory
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS
 from egrsd_ds.rollout.hybrid import CACHE_SHARE
 from egrsd_ds.rollout.kv_cache import bytes_per_token
@@ -121,13 +121,17 @@ class _Step:
         if spec.teacher:
             phases["teacher"] = self.teacher()
         phases["student"] = self.student()
-        phases["update"] = {ADAPTER: self.zero.gradient + self.zero.update}
+        # No pass runs from here on, so ZeRO-3 has nothing gathered.
+        released = {WEIGHTS: -self.zero.gathered}
+        phases["update"] = released | {ADAPTER: self.zero.gradient + self.zero.update}
         # A checkpoint is the adapter and two moments in fp32: as tensors, then as bytes.
         saving = 2 * 3 * _FP32 * self.sizes.adapter
         if not self.on_gpu:
-            phases["save"] = {ADAPTER: saving}
-        # Asleep, vLLM keeps its weights in main memory.
-        parked = self.sizes.weights * self.itemsize if with_vllm else 0
+            phases["save"] = released | {ADAPTER: saving}
+        parked = 0.0
+        if with_vllm:  # asleep, it keeps its weights and its adapter in main memory
+            parked = pinned(self.sizes.fused, self.itemsize)
+            parked += 2 * self.sizes.adapter * self.itemsize
         return Estimate(
             phases={name: _added(self.resident, parts) for name, parts in phases.items()},
             capacity=self.capacity,

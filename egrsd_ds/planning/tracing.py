@@ -6,6 +6,7 @@ architecture needs a formula. Memory is linear in tokens and in layers, so two s
 
 import copy
 import functools
+import re
 import weakref
 from collections import Counter
 from collections.abc import Iterable
@@ -22,7 +23,7 @@ from transformers import AttentionInterface, AutoConfig, AutoModelForCausalLM
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.model import LoraSettings, ModelSettings
-from egrsd_ds.errors import UserError
+from egrsd_ds.errors import UserError, first_line
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
@@ -45,11 +46,7 @@ def read_config(settings: ModelSettings) -> Any:
     try:
         return AutoConfig.from_pretrained(file, **options)
     except Exception as error:  # its validators raise classes of their own
-        raise UserError(f"{file} is not a model's config.json: {_first_line(error)}") from error
-
-
-def _first_line(error: Exception) -> str:
-    return (str(error).strip().splitlines() or [type(error).__name__])[0][:200]
+        raise UserError(f"{file} is not a model's config.json: {first_line(error)}") from error
 
 
 class LiveBytes(TorchDispatchMode):
@@ -93,6 +90,8 @@ class Sizes:
     adapter: int
     adapted: int  # in the matrices that the adapter is on
     largest_module: int  # a decoder layer or the output matrix: what ZeRO-3 gathers at once
+    tensors: tuple[int, ...]  # of each frozen tensor
+    fused: tuple[int, ...]  # the same, where q, k and v are one, and so are gate and up, as in vLLM
 
 
 @dataclass(frozen=True)
@@ -117,11 +116,17 @@ class Tracer:
         policy, adapters = self._build(config.num_hidden_layers, torch.float32)
         adapter = _count(adapters.parameters().values())
         modules = [*policy.layers(), policy.output]
+        frozen = {n: w.numel() for n, w in policy.named_parameters() if not w.requires_grad}
+        fused: Counter[str] = Counter()
+        for name, size in frozen.items():
+            fused[re.sub(r"\b(gate|up)_proj", "mlp", re.sub(r"\b[qkv]_proj", "qkv", name))] += size
         self.sizes = Sizes(
             weights=_count(policy.parameters()) - adapter,
             adapter=adapter,
             adapted=sum(layer.in_features * layer.out_features for layer in adapters.layers),
             largest_module=max(_count(module.parameters()) for module in modules),
+            tensors=tuple(frozen.values()),
+            fused=tuple(fused.values()),
         )
 
     def _activations(self, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool) -> Activations:
@@ -152,7 +157,7 @@ class Tracer:
         except (RuntimeError, NotImplementedError) as error:
             raise UserError(
                 f"Cannot plan for {self._model.model}, whose layers do not run without their "
-                f"weights ({_first_line(error)}). Train one step and read peak_memory_mb."
+                f"weights ({first_line(error)}). Train one step and read peak_memory_mb."
             ) from error
         made, alive = (
             Counter({size / _TOKENS: count for size, count in tensors.items()})
@@ -173,7 +178,7 @@ class Tracer:
                 )
             except ValueError as error:
                 raise UserError(
-                    f"{self._model.model} is not a causal language model: {_first_line(error)}"
+                    f"{self._model.model} is not a causal language model: {first_line(error)}"
                 ) from error
             policy = Policy(model.requires_grad_(False), attention="sdpa")
             return policy, Adapters(policy, self._lora_config(policy))

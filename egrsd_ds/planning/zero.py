@@ -1,5 +1,7 @@
 """What ZeRO keeps on one rank for the weights, the adapter, its gradient and Adam."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json, stated
@@ -20,6 +22,11 @@ class ZeroMemory:
     gradient: float  # whole on every rank until the step's last backward, at any stage
     update: float  # beside `gradient`, while it is reduced and applied
     host: float  # offloaded
+
+
+def pinned(tensors: Iterable[float], itemsize: int) -> int:
+    """Bytes of page-locked memory for tensors of these sizes. torch rounds each up to 2ⁿ."""
+    return sum(1 << (math.ceil(size) * itemsize - 1).bit_length() for size in tensors)
 
 
 def zero_memory(
@@ -56,6 +63,8 @@ def zero_memory(
         gathered = min(live + sizes.largest_module, sizes.weights + sizes.adapter) * itemsize
         weights, adapters = weights // ranks, adapters // ranks
         if offloads("param"):
+            if on_gpu and stated(config, "zero_optimization.offload_param.pin_memory"):
+                weights = pinned((size / ranks for size in sizes.tensors), itemsize)
             host, weights, adapters = weights + adapters, 0, 0
     if offloads("optimizer"):
         host, optimizer = host + optimizer + _FP32 * share, 0

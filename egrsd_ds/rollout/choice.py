@@ -1,8 +1,9 @@
 """Picks a rollout engine and makes it."""
 
+import gc
 import importlib.util
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Protocol
@@ -30,7 +31,7 @@ _EVALUATION_SHARE = 0.9  # of a GPU's free memory
 
 
 def choose_rollout(wanted: str, device: torch.device) -> str:
-    """`hybrid` or `vllm`. Under `auto`, a model that vLLM cannot run still ends up on hybrid."""
+    """`hybrid` or `vllm`. Under `auto`, a vLLM that then cannot start gives way to hybrid."""
     if wanted == "hybrid" or (wanted == "auto" and device.type != "cuda"):
         return "hybrid"
     if importlib.util.find_spec("vllm") is not None:
@@ -61,8 +62,8 @@ def make_sampler(
         settings.vllm_memory_fraction,
         sleeps=True,
     )
-    if name == "vllm" and _vllm_can(source, shape, world, needed=settings.rollout == "vllm"):
-        engine = VllmEngine(source, shape, world)
+    needed = settings.rollout == "vllm"
+    if name == "vllm" and (engine := _start_vllm(source, shape, world, needed=needed)):
         cleanup.callback(engine.close)
         return VllmSampler(engine, adapters)
     return HybridSampler(policy, adapters, world, source.end_tokens, settings.rollout_batch_size)
@@ -143,18 +144,47 @@ def open_for_evaluation(
         sleeps=False,
         tensor_parallel=tensor_parallel,
     )
-    if _vllm_can(source, shape, world, needed=rollout.rollout == "vllm" or tensor_parallel > 1):
-        return VllmEvaluation(VllmEngine(source, shape, world), world, tensor_parallel)
+    needed = rollout.rollout == "vllm" or tensor_parallel > 1
+    if engine := _start_vllm(source, shape, world, needed=needed):
+        return VllmEvaluation(engine, world, tensor_parallel)
     return _HybridEvaluation(model, rollout, source, world)
 
 
-def _vllm_can(source: ModelSource, shape: EngineShape, world: World, *, needed: bool) -> bool:
-    reason = obstacle(source, shape, world)
-    if reason and needed:
-        raise UserError(f"vLLM cannot sample here: {reason}. --rollout hybrid can.")
-    if reason:
-        logger.info("The hybrid engine samples, since vLLM cannot: %s.", reason)
-    return reason is None
+def _start_vllm(
+    source: ModelSource, shape: EngineShape, world: World, *, needed: bool
+) -> VllmEngine | None:
+    """An engine on every rank, or on none: under ZeRO-3 the two samplers cannot be mixed."""
+    engine = None
+
+    def check() -> None:
+        if reason := obstacle(source, shape, world):
+            raise UserError(f"vLLM cannot sample here: {reason}. --rollout hybrid can.")
+
+    def start() -> None:
+        nonlocal engine
+        engine = VllmEngine(source, shape, world)
+
+    failure = _first_failure(check, world) or _first_failure(start, world)
+    if failure is None:
+        return engine
+    VllmEngine.close_last()
+    gc.collect()  # an engine that failed halfway may hold a copy of the model
+    torch.cuda.empty_cache()
+    if needed:
+        raise UserError(failure)
+    if world.is_first:
+        logger.warning("The hybrid engine samples in place of vLLM. %s", failure)
+    return None
+
+
+def _first_failure(work: Callable[[], None], world: World) -> str | None:
+    """Run `work` on every rank. All of them get the message of the first on which it failed."""
+    message = None
+    try:
+        work()
+    except UserError as error:
+        message = str(error)
+    return next(filter(None, world.gather(message)), None)
 
 
 def _free_share(device: torch.device) -> float:

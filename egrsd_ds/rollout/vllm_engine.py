@@ -2,6 +2,7 @@
 
 import gc
 import json
+import re
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -120,8 +121,8 @@ class VllmEngine:
                 arguments = EngineArgs(**engine_arguments(source, shape, world.device))
                 # That context gets the batch sizes that are tuned for throughput.
                 self._engine = LLMEngine.from_engine_args(arguments, UsageContext.LLM_CLASS)
-            except ValueError as error:
-                raise UserError(_refusal(str(error), shape)) from error
+            except Exception as error:  # a missing compiler, a kernel, the model, or memory
+                raise UserError(_refusal(str(error) or repr(error), shape)) from error
         self._finalizer = weakref.finalize(self, shut_down, self._engine)
         self._open.add(self)
         if shape.sleeps:
@@ -249,7 +250,12 @@ def _completion(output: Any) -> Completion:
 
 
 def _refusal(cause: str, shape: EngineShape) -> str:
-    if "memory" not in cause.lower():
+    if re.search(r"nvcc|cuda_home|C compiler|Python\.h|ninja", cause, re.IGNORECASE):
+        remedy = (
+            "It compiles kernels, and this node lacks a tool for that: install a C compiler, "
+            "Python's headers and the CUDA toolkit, or use --rollout hybrid"
+        )
+    elif "memory" not in cause.lower():
         remedy = "--rollout hybrid does not need it"
     elif shape.sleeps:
         remedy = (

@@ -20,6 +20,8 @@ INSTALL = 'pip install "vllm>=0.32,<0.33"'
 _DEFAULTS = {
     "VLLM_NO_USAGE_STATS": "1",
     "VLLM_CONFIGURE_LOGGING": "0",  # its set-up closes every log handler in the process
+    # Its warm-up would compile this with nvcc, and requests that have a seed never use it.
+    "VLLM_USE_FLASHINFER_SAMPLER": "0",
 }
 # vLLM sets these for workers of its own, and they would mislead any other child process.
 _FOR_ITS_WORKERS = ("LD_PRELOAD", "LOCAL_WORLD_SIZE", "NUMEXPR_MAX_THREADS", "OMP_NUM_THREADS")
@@ -81,7 +83,7 @@ def _own_random_state(device: torch.device) -> AbstractContextManager:
 def _import() -> None:
     try:
         import vllm.v1.engine.llm_engine  # noqa: F401
-    except (ImportError, OSError, RuntimeError) as error:
+    except Exception as error:  # a build for another torch or transformers may raise anything
         raise UserError(
             f"vLLM is installed but does not load: {error}\nIt must match torch and CUDA: run "
             f"`{INSTALL}` in a new environment, or use --rollout hybrid."

@@ -10,6 +10,7 @@ from unittest.mock import patch
 
 import deepspeed
 import torch
+import torch.nn.functional as F
 from deepspeed.runtime import hybrid_engine
 from deepspeed.runtime.config import DeepSpeedConfig
 from deepspeed.utils import (
@@ -17,6 +18,8 @@ from deepspeed.utils import (
     safe_get_full_optimizer_state,
     safe_set_full_fp32_param,
     safe_set_full_optimizer_state,
+    safe_set_local_fp32_param,
+    safe_set_local_optimizer_state,
     set_z3_leaf_modules,
 )
 from torch import Tensor
@@ -120,6 +123,22 @@ def _initialize(policy: Policy, adam: torch.optim.Optimizer, config: dict[str, A
         return deepspeed.initialize(model=policy, optimizer=adam, config=config)[0]
 
 
+def _set_master(parameter: Any, whole: Tensor, moment: str | None = None) -> None:
+    """Set this rank's part of the optimizer's fp32 copy of a parameter, or of one of its moments."""
+    set_weight, set_moment = safe_set_full_fp32_param, safe_set_full_optimizer_state
+    if hasattr(parameter, "ds_id"):
+        # ZeRO-3 pads the last shards where the ranks do not divide a tensor, but its own
+        # functions for whole tensors do not.
+        size = parameter.ds_tensor.numel()
+        part = whole.flatten()[parameter.ds_zero_partition_rank * size :][:size]
+        whole = F.pad(part, (0, size - len(part)))
+        set_weight, set_moment = safe_set_local_fp32_param, safe_set_local_optimizer_state
+    if moment is None:
+        set_weight(parameter, whole)
+    else:
+        set_moment(parameter, whole, moment)
+
+
 class Engine:
     def __init__(
         self,
@@ -197,10 +216,9 @@ class Engine:
         self._adapters.load(state.weights)
         device = self._world.device
         for name, parameter in self._parameters.items():
-            safe_set_full_fp32_param(parameter, state.weights[name].to(device, torch.float32))
+            _set_master(parameter, state.weights[name].to(device, torch.float32))
             for moment in _MOMENTS if state.updates else ():
-                value = state.moments[f"{name}.{moment}"].to(device)
-                safe_set_full_optimizer_state(parameter, value, moment)
+                _set_master(parameter, state.moments[f"{name}.{moment}"].to(device), moment)
         for partition in self._adam.state.values():
             partition["step"].fill_(state.updates)
         self.updates = state.updates

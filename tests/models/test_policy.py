@@ -2,6 +2,7 @@ import inspect
 import itertools
 import json
 import random
+import sys
 
 import pytest
 import torch
@@ -175,3 +176,30 @@ def test_asking_for_flash_without_a_gpu_says_why():
     assert attention.choose_attention("auto", torch.device("cpu"), torch.bfloat16) == "sdpa"
     with pytest.raises(UserError, match="needs a CUDA GPU"):
         attention.choose_attention("flash", torch.device("cpu"), torch.bfloat16)
+
+
+@pytest.mark.parametrize(
+    ("package", "cause"),
+    [
+        ("raise ImportError('undefined symbol: _ZN3c10')", "undefined symbol"),
+        (
+            "def flash_attn_varlen_func(*_, **__): raise RuntimeError('no kernel image')",
+            "no kernel",
+        ),
+        ("def flash_attn_varlen_func(q, *_, **__): return q", None),
+    ],
+)
+def test_auto_takes_flash_attn_only_if_it_runs(package, cause, tmp_path, monkeypatch, messages):
+    (tmp_path / "flash_attn.py").write_text(package)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setitem(sys.modules, "flash_attn", None)  # so that the test's own is forgotten
+    del sys.modules["flash_attn"]
+    monkeypatch.setattr(attention, "is_flash_attn_2_available", lambda: True)  # metadata only
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
+    real, gpu = attention._flash_failure, torch.device("cuda")
+    monkeypatch.setattr(attention, "_flash_failure", lambda _: real(torch.device("cpu")))
+    assert attention.choose_attention("auto", gpu, torch.bfloat16) == ("sdpa" if cause else "flash")
+    if cause:
+        assert cause in messages.text
+        with pytest.raises(UserError, match=cause):
+            attention.choose_attention("flash", gpu, torch.bfloat16)

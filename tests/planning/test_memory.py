@@ -137,6 +137,17 @@ def test_vllm_takes_its_share_only_while_sampling_and_must_hold_the_model(qwen3_
     assert found.fits and not qwen3_8b(rollout="vllm", vllm_memory_fraction=0.2).fits
 
 
+def test_main_memory_counts_pinned_tensors_at_the_next_power_of_two(qwen3_8b):
+    # In MiB: qkv 48, o 32, gate and up 192, down 96; the embeddings and the output layer 1,187.
+    matrices = (36 * (64 + 32 + 256 + 128) + 2 * 2048) * 2**20
+    parked = qwen3_8b(rollout="vllm").host - qwen3_8b(rollout="hybrid").host
+    assert parked == pytest.approx(matrices + 2 * 2 * LORA, rel=1e-3)
+    # An eighth of each: q and o 4, k and v 1, gate, up and down 12; the two ends 148.
+    shards = (36 * (2 * 4 + 2 * 1 + 3 * 16) + 2 * 256) * 2**20
+    offloaded, kept = (qwen3_8b(deepspeed=f"zero{n}_offload").host for n in (3, 2))
+    assert offloaded - kept == pytest.approx(shards + 2 * LORA / 8, rel=1e-3)
+
+
 def test_a_method_has_only_the_phases_that_it_runs(qwen3_8b):
     assert list(qwen3_8b(method="sft").phases) == ["student", "update"]
     assert list(qwen3_8b(method="grpo").phases) == ["vllm", "hybrid", "student", "update"]

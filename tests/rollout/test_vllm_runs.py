@@ -124,3 +124,8 @@ def test_the_demo_learns_through_vllm(tmp_path, record_property):
     record_property("accuracy", (before, after))
     assert after >= before + 15
     assert max(metrics(tmp_path / "run", "logprob_gap")) < 1e-4
+
+
+def test_every_rank_falls_back_when_vllm_fails_on_one(pair):
+    for rank in (0, 1):
+        assert json.loads((pair / f"rank-{rank}.json").read_text())["fallback"] == "hybrid"

@@ -25,7 +25,9 @@ from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.choice import make_sampler, open_for_evaluation
 from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
 from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, engine_arguments
+from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
+from tests.rollout.two_ranks_with_vllm import failing_warm_up
 from tests.support import oracle
 from tests.support.models import random_adapter
 from tests.support.policies import complete, open_policy
@@ -192,6 +194,29 @@ def test_a_model_that_vllm_cannot_train_falls_back_only_under_auto(
     assert reason in messages.text
     with pytest.raises(UserError, match=reason):
         make_sampler("vllm", VLLM, *parts, **options)
+
+
+def test_an_engine_that_fails_as_it_starts_gives_way_only_under_auto(demo_adapter, messages):
+    source, policy = open_policy(MODEL_FOLDER)
+    parts = (source, policy, Adapters.from_folder(policy, demo_adapter), join_world())
+    options = {"window": 99, "cleanup": ExitStack()}
+    with failing_warm_up():
+        assert make_sampler("vllm", RolloutSettings(), *parts, **options).name == "hybrid"
+        assert "install a C compiler" in messages.text
+        with pytest.raises(UserError, match="Could not find nvcc"):
+            make_sampler("vllm", VLLM, *parts, **options)
+    (done,) = complete(open_vllm(MODEL_FOLDER).sampler, [Request((49,), 2, 0)], HOT)
+    assert done.tokens
+
+
+def test_the_sampler_that_needs_nvcc_is_off_unless_the_user_asks(monkeypatch):
+    monkeypatch.delenv("VLLM_USE_FLASHINFER_SAMPLER", raising=False)
+    for asked in (False, True):
+        with contained(join_world()):
+            from vllm.envs import environment_variables
+
+            assert environment_variables["VLLM_USE_FLASHINFER_SAMPLER"]() is asked
+        monkeypatch.setenv("VLLM_USE_FLASHINFER_SAMPLER", "1")
 
 
 def test_vllm_knows_the_arguments_that_it_would_get_on_a_gpu():

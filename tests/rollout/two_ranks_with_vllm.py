@@ -2,7 +2,9 @@
 
 import json
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from unittest.mock import patch
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.config.model import ModelSettings
@@ -11,6 +13,7 @@ from egrsd_ds.doctor.rollouts import bench
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.choice import open_for_evaluation
 from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
 
 RUN = {"rollout": "vllm", "batch_size": 8, "max_steps": 4, "save_steps": 2}
@@ -40,6 +43,24 @@ def stop_on_one_rank_of_a_replica(world):
     return sorted(done)
 
 
+def failing_warm_up():
+    """vLLM loads the model, and then fails as FlashInfer does on a node with only a driver."""
+    with contained(join_world()):
+        from vllm.v1.worker.cpu_worker import CPUWorker
+    failure = RuntimeError("Could not find nvcc and default cuda_home doesn't exist")
+    return patch.object(CPUWorker, "compile_or_warm_up_model", side_effect=failure)
+
+
+def engine_when_one_rank_fails(world):
+    model = ModelSettings()
+    with (
+        failing_warm_up() if world.rank == 1 else nullcontext(),
+        patch("egrsd_ds.rollout.choice.choose_rollout", return_value="vllm"),  # as on a GPU
+    ):
+        parts = model, RolloutSettings(), open_source(model), world
+        return open_for_evaluation(*parts, window=99, adapters=[]).name
+
+
 def main(root):
     world = join_world(120)
     adapter = train(output_dir=root / "trained", **RUN).adapter
@@ -49,6 +70,7 @@ def main(root):
         folder = root / f"split-{split}"
         evaluate(adapter=adapter, output_dir=folder, tensor_parallel=split, **EVALUATION)
     found = {"gaps": gaps_under_zero3(world), "done": stop_on_one_rank_of_a_replica(world)}
+    found["fallback"] = engine_when_one_rank_fails(world)
     (root / f"rank-{world.rank}.json").write_text(json.dumps(found))
 
 

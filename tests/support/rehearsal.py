@@ -1,0 +1,180 @@
+"""One process plays one rank of a large job, on torch's `fake` process group.
+
+    python -m tests.support.rehearsal JOBS.json
+
+Each job goes through `train` in a process of its own, and leaves what it measured in a JSON file.
+A fake collective moves nothing between ranks, so shapes and sizes are real and values are not.
+"""
+
+import bisect
+import gc
+import itertools
+import json
+import math
+import multiprocessing
+import os
+import pickle
+import sys
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from unittest.mock import patch
+
+import torch
+import torch.distributed as dist
+import torch.testing._internal.distributed.fake_pg  # registers the backend
+from deepspeed.runtime.zero import partitioned_param_coordinator
+from deepspeed.utils import safe_get_local_fp32_param, safe_get_local_optimizer_state
+from torch.profiler import ProfilerActivity, profile, record_function
+from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+
+from egrsd_ds import train, world
+from egrsd_ds.models.sharding import is_sharded
+from egrsd_ds.training import assembly, step
+from egrsd_ds.training.engine import Engine
+
+
+def hollow_model(folder, config_file, tokenizer, layers):
+    """A bf16 checkpoint of zeros with the real shapes. Its file is sparse, so it takes no disk."""
+    config = AutoConfig.from_pretrained(config_file)
+    config.num_hidden_layers, config.layer_types = layers, config.layer_types[:layers]
+    config.dtype = torch.bfloat16
+    config.save_pretrained(folder)
+    AutoTokenizer.from_pretrained(tokenizer).save_pretrained(folder)
+    with torch.device("meta"):
+        shapes = AutoModelForCausalLM.from_config(config).state_dict()
+    header, end = {"__metadata__": {"format": "pt"}}, 0
+    for name, tensor in shapes.items():
+        start, end = end, end + 2 * tensor.numel()
+        header[name] = {"dtype": "BF16", "shape": tensor.shape, "data_offsets": [start, end]}
+    text = json.dumps(header).encode()
+    text += b" " * (-len(text) % 64)
+    with (folder / "model.safetensors").open("wb") as file:
+        file.write(len(text).to_bytes(8, "little") + text)
+        file.truncate(file.tell() + end)
+    return folder
+
+
+@dataclass(frozen=True)
+class Understudy(world.World):
+    """Rank 0 writes down what it sends, and a later rank reads that. The others do as this one."""
+
+    sent: object = None  # an open file
+
+    def from_first(self, work):
+        if not self.is_first:
+            return pickle.load(self.sent)
+        result = work()
+        pickle.dump(result, self.sent)
+        return result
+
+    def any(self, flag):
+        return flag
+
+    def gather(self, value):
+        return [_shifted(value, rank - self.rank) for rank in range(self.size)]
+
+
+def _shifted(value, by):
+    """`value` as another rank would have it: what is keyed by a place in the batch moves."""
+    if type(value) is tuple:
+        return tuple(_shifted(part, by) for part in value)
+    if isinstance(value, dict):
+        return {key + by if isinstance(key, int) else key: part for key, part in value.items()}
+    return value
+
+
+def tensor_bytes():
+    """In every tensor that Python can reach, whoever holds it."""
+    tensors = (x for x in gc.get_objects() if issubclass(type(x), torch.Tensor))
+    storages = (x.untyped_storage() for x in tensors if x.device.type == "cpu")
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+
+
+def loading_zeros(load):
+    """Only rank 0 reads a sharded model, and what it sends never arrives here."""
+
+    def loaded(*args, **kwargs):
+        policy = load(*args, **kwargs)
+        for weight in policy.parameters() if is_sharded(policy) else ():
+            weight.ds_tensor.zero_()
+        return policy
+
+    return loaded
+
+
+def checking_shards(restore, found):
+    """Notes how far this rank's shards are from its part of the whole tensors, and their padding."""
+
+    def restored(self, state):
+        restore(self, state)
+        rank, errors, padding = dist.get_rank(), [0.0], 0
+        for name, parameter in self._parameters.items() if self.stage == 3 else ():
+            shards = {name: safe_get_local_fp32_param(parameter)}
+            for moment in ("exp_avg", "exp_avg_sq") if state.updates else ():
+                shards[f"{name}.{moment}"] = safe_get_local_optimizer_state(parameter, moment)
+            for key, shard in shards.items():
+                whole = {**state.weights, **state.moments}[key].flatten()
+                size = math.ceil(len(whole) / dist.get_world_size())
+                part = whole[rank * size : (rank + 1) * size]
+                padding += size - len(part)
+                expected = torch.cat([part, torch.zeros(size - len(part))])
+                errors.append(float((shard.detach() - expected).abs().max()))
+        found.update(shard_error=max(errors), padding=padding)
+
+    return restored
+
+
+def measuring(run, found):
+    """Notes the peak of each phase of a step: what was there, and what the allocator added."""
+
+    def measured(self, *args):
+        before = tensor_bytes()
+        with (
+            patch.object(step._Clock, "phase", _marked),
+            profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
+        ):
+            outcome = run(self, *args)
+        events = sorted(profiler.profiler.kineto_results.events(), key=lambda e: e.start_ns())
+        changes = [event for event in events if event.name() == "[memory]"]
+        times = [event.start_ns() for event in changes]
+        held = list(itertools.accumulate((event.nbytes() for event in changes), initial=before))
+        for phase in (event for event in events if event.name().startswith("phase/")):
+            first, last = (bisect.bisect(times, t) for t in (phase.start_ns(), phase.end_ns()))
+            found.setdefault("peaks", {})[phase.name()[6:]] = max(held[first : last + 1])
+        rollout = outcome.rollouts[0]
+        found.update(prompt=len(rollout.prompt), teacher_prompt=len(rollout.teacher_prompt))
+        return outcome
+
+    return measured
+
+
+def _marked(clock, name):
+    clock.seconds[name] = 1.0
+    return record_function(f"phase/{name}")
+
+
+def play(rank, size, sent, report, settings):
+    os.environ.update(RANK=str(rank), WORLD_SIZE=str(size), LOCAL_RANK="0", LOCAL_SIZE="1")
+    dist.init_process_group("fake", store=dist.HashStore(), rank=rank, world_size=size)
+    found = {}
+    with ExitStack() as stack:
+        file = stack.enter_context(open(sent, "rb" if rank else "wb"))
+        world._world = Understudy(rank, size, 1, torch.device("cpu"), sent=file)
+        for owner, name, wrapped in (
+            (assembly, "load_policy", loading_zeros(assembly.load_policy)),
+            (Engine, "restore", checking_shards(Engine.restore, found)),
+            (step.Stepper, "run", measuring(step.Stepper.run, found)),
+            (partitioned_param_coordinator, "assert_ints_same_as_other_ranks", lambda ints: None),
+        ):
+            stack.enter_context(patch.object(owner, name, wrapped))
+        found["step"] = train(**settings).step
+    Path(report).write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    gc.freeze()  # so that looking for tensors passes over the libraries
+    for job in json.loads(Path(sys.argv[1]).read_text()):
+        process = multiprocessing.get_context("fork").Process(target=play, kwargs=job)
+        process.start()
+        process.join()
