@@ -124,7 +124,7 @@ def _initialize(policy: Policy, adam: torch.optim.Optimizer, config: dict[str, A
 
 
 def _set_master(parameter: Any, whole: Tensor, moment: str | None = None) -> None:
-    """Set this rank's part of the optimizer's fp32 copy of a parameter, or of one of its moments."""
+    """Set this rank's part of the optimizer's fp32 copy of a parameter, or of one moment."""
     set_weight, set_moment = safe_set_full_fp32_param, safe_set_full_optimizer_state
     if hasattr(parameter, "ds_id"):
         # ZeRO-3 pads the last shards where the ranks do not divide a tensor, but its own

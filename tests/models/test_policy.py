@@ -183,7 +183,7 @@ def test_asking_for_flash_without_a_gpu_says_why():
     [
         ("raise ImportError('undefined symbol: _ZN3c10')", "undefined symbol"),
         (
-            "def flash_attn_varlen_func(*_, **__): raise RuntimeError('no kernel image')",
+            "def flash_attn_varlen_func(*_, **__): raise RuntimeError('no kernel')",
             "no kernel",
         ),
         ("def flash_attn_varlen_func(q, *_, **__): return q", None),

@@ -104,7 +104,7 @@ def loading_zeros(load):
 
 
 def checking_shards(restore, found):
-    """Notes how far this rank's shards are from its part of the whole tensors, and their padding."""
+    """Notes how far this rank's shards are from its part of each tensor, and their padding."""
 
     def restored(self, state):
         restore(self, state)
