@@ -12,8 +12,14 @@ logger = logging.getLogger(__name__)
 def main(argv: list[str]) -> int:
     parser = Parser("egrsd sync", "Send MLFLOW_TRACKING_URI what a run could not deliver to it.")
     parser.add_argument("folder", help="The output folder of a run or an evaluation.")
-    folder = parser.given(argv)["folder"]
-    if not send_pending(folder):
+    parser.add_argument(
+        "--experiment",
+        metavar="NAME|id:ID",
+        help="Replaces the job's own experiment, if MLflow has no run for this folder yet.",
+    )
+    given = parser.given(argv)
+    folder = given["folder"]
+    if not send_pending(folder, given.get("experiment")):
         raise RunError(f"MLflow did not take everything. The rest is kept in {folder}; try again.")
     logger.info("MLflow has everything from %s.", folder)
     return 0

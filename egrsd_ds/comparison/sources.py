@@ -4,6 +4,7 @@ import logging
 import os
 import re
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,32 +14,41 @@ from typing import Any
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.evaluation.folder import STATE
 from egrsd_ds.evaluation.results import SUMMARY, Result, read_result
-from egrsd_ds.tracking.credentials import redact
+from egrsd_ds.tracking.credentials import brief
+from egrsd_ds.tracking.lookup import (
+    RUN_ID,
+    all_experiments,
+    artifacts_of,
+    find_experiment,
+    find_run,
+    search_runs,
+)
+from egrsd_ds.tracking.retries import RetryingClient, is_busy
+from egrsd_ds.tracking.run import PARENT_TAG, was_adopted
 from egrsd_ds.tracking.store import Store
 
 logger = logging.getLogger(__name__)
 
-_RUN_ID = re.compile(r"[0-9a-f]{32}")  # nothing else ever enters a filter string
-_LINKS = ("mlflow.parentRunId", "egrsd.training_run_id")
+_LINKS = (PARENT_TAG, "egrsd.training_run_id")
 
 
 def is_source(text: str) -> bool:
-    return os.path.exists(os.path.expanduser(text)) or bool(_RUN_ID.fullmatch(text))
+    return os.path.exists(os.path.expanduser(text)) or _run_of(text) is not None
 
 
 def results_of(source: str) -> list[Result]:
     """The evaluations in or under a folder, or in or under an MLflow run."""
-    if not is_source(source):
-        raise UserError(
-            f"{source!r} is neither a folder nor an MLflow run id (32 hexadecimal digits). For "
-            "an experiment, use --experiment."
-        )
     path = Path(os.path.expanduser(source))
     if os.path.exists(path):
         found = _in_folder(path) if path.is_dir() else [read_result(path)]
+    elif (run := _run_of(source)) is not None:
+        with _asking_mlflow(Store()) as client:
+            found = _downloaded(client, _family(client, run))
     else:
-        with _asking_mlflow() as client:
-            found = _downloaded(client, _family(client, source))
+        raise UserError(
+            f"{source!r} is neither a folder nor an MLflow run id: it was not found here or in "
+            f"{Store().address}. For an experiment, use --experiment."
+        )
     if not found:
         raise UserError(
             f"There is no finished evaluation in or under {source}. `egrsd eval --run FOLDER "
@@ -48,14 +58,15 @@ def results_of(source: str) -> list[Result]:
 
 
 def results_of_experiment(name: str) -> list[Result]:
-    with _asking_mlflow() as client:
-        experiment = client.get_experiment_by_name(name)
+    store = Store()
+    with _asking_mlflow(store) as client:
+        experiment = find_experiment(client, store, name)
         if experiment is None:
-            names = [each.name for each in client.search_experiments()]
+            names = [each.name for each in all_experiments(client)]
             raise UserError(
-                f"There is no experiment {name!r} in {Store().address}.{nearest(name, names)}"
+                f"There is no experiment {name!r} in {store.address}.{nearest(name, names)}"
             )
-        runs = _search(client, [experiment.experiment_id], "tags.`egrsd.kind` != 'sweep'")
+        runs = search_runs(client, [experiment.experiment_id], "tags.`egrsd.kind` != 'sweep'")
         if not (found := _downloaded(client, runs)):
             raise UserError(f"The experiment {name!r} has no finished evaluation.")
         return found
@@ -87,72 +98,74 @@ def _natural(name: str) -> list[Any]:
     return [int(part) if odd % 2 else part for odd, part in enumerate(re.split(r"(\d+)", name))]
 
 
-@contextmanager
-def _asking_mlflow() -> Iterator[Any]:
+def _run_of(text: str) -> Any:
+    """Hosted servers' run ids can be any word, so only the store can tell one from a typo."""
     store = Store()
+    if not RUN_ID.fullmatch(text) or store.is_absent:
+        return None
+    with _asking_mlflow(store, f"{text!r} is no folder, so it was taken for a run id. ") as client:
+        return find_run(client, text)
+
+
+@contextmanager
+def _asking_mlflow(store: Store, why: str = "") -> Iterator[RetryingClient]:
+    def wait(seconds: float, _status: int) -> None:
+        logger.info("MLflow is busy; asking again in %g s.", seconds)
+        time.sleep(seconds)
+
     try:
-        yield store.client()
+        yield RetryingClient(store.client(), wait)
         return
     except UserError:
         raise
     except Exception as error:  # each kind of store raises its own
-        problem = redact(str(error)).strip().rstrip(".")[:300]
-    raise UserError(f"MLflow at {store.address}: {problem}. Check it and MLFLOW_TRACKING_URI.")
+        problem = brief(error).rstrip(".")
+        remedy = "Try again later." if is_busy(error) else "Check it and MLFLOW_TRACKING_URI."
+    raise UserError(f"{why}MLflow at {store.address}: {problem}. {remedy}")
 
 
-def _family(client: Any, run_id: str) -> list[Any]:
+def _family(client: RetryingClient, root: Any) -> list[Any]:
     """A run and all that is nested under it, in whichever experiment."""
-    runs = [client.get_run(run_id)]
-    experiments = [each.experiment_id for each in _pages(client.search_experiments)]
-    seen = {run_id}
+    runs, seen = [root], {root.info.run_id}
+    listed = [each.experiment_id for each in all_experiments(client)]
+    experiments = list(dict.fromkeys([root.info.experiment_id, *listed]))
     for run in runs:
-        if run.data.tags.get("egrsd.kind") == "eval" or not _RUN_ID.fullmatch(run.info.run_id):
+        # Jobs are nested under an evaluation only if it had adopted their MLFLOW_RUN_ID.
+        is_leaf = run.data.tags.get("egrsd.kind") == "eval" and not was_adopted(run)
+        if is_leaf or not RUN_ID.fullmatch(run.info.run_id):
             continue
         for link in _LINKS:
-            for child in _search(client, experiments, f"tags.`{link}` = '{run.info.run_id}'"):
+            for child in search_runs(client, experiments, f"tags.`{link}` = '{run.info.run_id}'"):
                 if child.info.run_id not in seen:
                     seen.add(child.info.run_id)
                     runs.append(child)
     return runs
 
 
-def _search(client: Any, experiments: list[str], condition: str) -> list[Any]:
-    order = ["attributes.start_time ASC"]
-    return _pages(client.search_runs, experiments, condition, order_by=order)
-
-
-def _pages(search: Any, *arguments: Any, **options: Any) -> list[Any]:
-    page = search(*arguments, **options)
-    found = list(page)
-    while page.token:
-        page = search(*arguments, **options, page_token=page.token)
-        found += page
-    return found
-
-
-def _downloaded(client: Any, runs: list[Any]) -> list[Result]:
+def _downloaded(client: RetryingClient, runs: list[Any]) -> list[Result]:
     found = []
     for run in runs:
         run_id = run.info.run_id
-        for path in _summaries(client, run):
+        if run.data.tags.get("egrsd.kind") not in ("train", "eval"):
+            continue
+        artifacts = artifacts_of(client, run_id)
+        for path in _summaries(artifacts, run):
             with tempfile.TemporaryDirectory(prefix="egrsd-compare-") as scratch:
-                result = read_result(client.download_artifacts(run_id, path, scratch))
+                result = read_result(artifacts.download_artifacts(path, scratch))
             found.append(replace(result, folder=Path(f"runs:/{run_id}", path).parent))
     return found
 
 
-def _summaries(client: Any, run: Any) -> list[str]:
+def _summaries(artifacts: RetryingClient, run: Any) -> list[str]:
     """An evaluation has one, and a training run has one for each of its --eval-steps."""
     run_id, kind = run.info.run_id, run.data.tags.get("egrsd.kind")
 
     def listed(folder: str | None = None) -> list[str]:
-        return [artifact.path for artifact in client.list_artifacts(run_id, folder)]
+        return [artifact.path for artifact in artifacts.list_artifacts(folder)]
 
     if kind == "train":
         during = sorted((p for p in listed() if re.fullmatch(r"eval-\d+", p)), key=_natural)
         return [f"{path}/{SUMMARY}" for path in during if f"{path}/{SUMMARY}" in listed(path)]
-    if kind != "eval":
-        return []
     if SUMMARY in listed():
         return [SUMMARY]
     logger.warning(

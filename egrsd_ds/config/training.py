@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 from egrsd_ds.config.fields import Section, setting
 
+DEFAULT_EXPERIMENT = "egrsd"
+EXPERIMENT_ID_PREFIX = "id:"
+
 
 @dataclass(frozen=True, kw_only=True)
 class OptimizerSettings(Section):
@@ -61,7 +64,9 @@ class RunSettings(Section):
     seed: int = setting(0, "Seeds the adapter, the data's order and the sampling.", at_least=0)
     run_name: str | None = setting(None, "The name in MLflow. By default, the folder's.")
     experiment: str | None = setting(
-        None, "The MLflow experiment. By default MLFLOW_EXPERIMENT_NAME, or egrsd."
+        None,
+        "The MLflow experiment: a name, or id:ID. By default MLFLOW_EXPERIMENT_NAME, "
+        "MLFLOW_EXPERIMENT_ID, or egrsd.",
     )
     parent_run_id: str | None = setting(None, "An MLflow run to nest this one under.")
     rank_timeout: int = setting(
@@ -71,7 +76,11 @@ class RunSettings(Section):
 
     @property
     def experiment_name(self) -> str:
-        return self.experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME") or "egrsd"
+        """A name, or `id:ID`."""
+        if name := self.experiment or os.environ.get("MLFLOW_EXPERIMENT_NAME"):
+            return name
+        number = os.environ.get("MLFLOW_EXPERIMENT_ID")
+        return EXPERIMENT_ID_PREFIX + number if number else DEFAULT_EXPERIMENT
 
 
 @dataclass(frozen=True, kw_only=True)

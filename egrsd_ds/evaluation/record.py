@@ -25,13 +25,17 @@ def open_tracker(folder: Path, settings: EvalSettings, subject: Subject) -> Trac
         name=_name(folder, settings, subject) + (" (quick)" if settings.protocol.quick else ""),
         parent_run_id=settings.run.parent_run_id or subject.training_run_id,
         tags={**provenance(), **{k: str(v) for k, v in tags.items() if v is not None}},
+        may_adopt=not _has_several(settings),
     )
+
+
+def _has_several(settings: EvalSettings) -> bool:
+    return bool(settings.target.run or settings.target.base)
 
 
 def _name(folder: Path, settings: EvalSettings, subject: Subject) -> str:
     if settings.run.run_name:
-        several = settings.target.run or settings.target.base
-        return settings.run.run_name + (f" {folder.name}" if several else "")
+        return settings.run.run_name + (f" {folder.name}" if _has_several(settings) else "")
     if subject.training_run and subject.step is not None:
         step = f"step {subject.step}" if subject.step else "untrained"
         return f"eval {Path(subject.training_run).name} {step}"

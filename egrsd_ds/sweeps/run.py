@@ -1,7 +1,9 @@
 """Checks a whole sweep, runs what is left of it, and reports under one MLflow run."""
 
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,11 +22,12 @@ from egrsd_ds.sweeps.tasks import Task, tasks_of
 from egrsd_ds.terminal import printable
 from egrsd_ds.tracking.folder import locked
 from egrsd_ds.tracking.provenance import provenance
-from egrsd_ds.tracking.tracker import Tracker
+from egrsd_ds.tracking.tracker import RUN_ID_VARIABLE, Tracker
 
 logger = logging.getLogger(__name__)
 
 RESULTS = "results"
+_EXPERIMENT_ID = "MLFLOW_EXPERIMENT_ID"
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,8 @@ def run_sweep(sweep: Sweep) -> SweepResult:
             if tracker.run_id is None and waiting:
                 logger.warning("MLflow has not answered, so these cells get no parent run.")
             pool = Pool(sweep.settings, tracker.run_id)
-            pool.run(waiting)
+            with _keeping_the_run_from_cells(tracker):
+                pool.run(waiting)
             pages: Sequence[Page] = ()
             if pool.stop_signal is None:
                 pages, files = report(tasks, sweep.grid, root / RESULTS)
@@ -93,6 +97,22 @@ def _open_tracker(sweep: Sweep, experiment: str) -> Tracker:
     grid = {name: ", ".join(map(shown, values)) for name, values in sweep.grid.items()}
     tracker.log_params({**sweep.fixed, "grid": grid} if grid else sweep.fixed)
     return tracker
+
+
+@contextmanager
+def _keeping_the_run_from_cells(tracker: Tracker) -> Iterator[None]:
+    """MLFLOW_RUN_ID is the sweep's. Its cells inherit only that run's experiment."""
+    offered = os.environ.pop(RUN_ID_VARIABLE, None)
+    experiment = None if _EXPERIMENT_ID in os.environ else offered and tracker.experiment_id
+    if experiment:
+        os.environ[_EXPERIMENT_ID] = experiment
+    try:
+        yield
+    finally:
+        if experiment:
+            del os.environ[_EXPERIMENT_ID]
+        if offered:
+            os.environ[RUN_ID_VARIABLE] = offered
 
 
 def _log_results(tracker: Tracker, pages: Sequence[Page], files: Sequence[Path]) -> None:

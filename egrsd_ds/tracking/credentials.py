@@ -25,6 +25,8 @@ def redact(text: str) -> str:
         userinfo.split(":", 1)[-1],
         os.environ.get("MLFLOW_TRACKING_PASSWORD", ""),
         os.environ.get("MLFLOW_TRACKING_TOKEN", ""),
+        os.environ.get("DATABRICKS_TOKEN", ""),
+        os.environ.get("DATABRICKS_CLIENT_SECRET", ""),
     ]
     for pair in filter(None, query.split("&")):
         name, equals, value = pair.partition("=")
@@ -35,6 +37,14 @@ def redact(text: str) -> str:
         if len(secret) >= _SHORTEST_BARE_SECRET:
             text = text.replace(secret, _HIDDEN)
     return _SECRET_QUERY.sub(rf"\1{_HIDDEN}", _USERINFO.sub(f"{_HIDDEN}@", text))
+
+
+def brief(error: BaseException) -> str:
+    """The root cause in one redacted line: MLflow wraps "Connection refused" in four layers."""
+    while cause := error.__cause__ or error.__context__:
+        error = cause
+    text = " ".join(redact(str(error)).split()) or type(error).__name__
+    return text if len(text) <= 200 else text[:197] + "..."
 
 
 def public_uri(uri: str) -> str:

@@ -8,66 +8,90 @@ import json
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from egrsd_ds.errors import UserError
+from egrsd_ds.config.training import DEFAULT_EXPERIMENT
+from egrsd_ds.tracking.lookup import ExperimentRefused, find_run, open_experiment, search_runs
 from egrsd_ds.tracking.outbox import Outbox, Record
+from egrsd_ds.tracking.retries import RetryingClient
 from egrsd_ds.tracking.store import Store
-
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
 
 logger = logging.getLogger(__name__)
 
+PARENT_TAG = "mlflow.parentRunId"
 _FOLDER_TAG = "egrsd.folder_id"
 _TABLES_TAG = "mlflow.loggedArtifacts"
 
 
-def error_code(error: BaseException) -> str | None:
-    return getattr(error, "error_code", None)
-
-
-def find_or_create(client: "MlflowClient", store: Store, outbox: Outbox) -> Any:
+def find_or_create(client: RetryingClient, store: Store, outbox: Outbox) -> Any:
     """The folder's active run, as an `mlflow.entities.Run`."""
     opened = outbox.latest["open"].body
     known = [run_id for run_id in (outbox.state.run_id, opened["run_id"]) if run_id]
     for run_id in dict.fromkeys([*known, *outbox.state.runs]):
-        try:
-            run = client.get_run(run_id)
-        except Exception as error:
-            if error_code(error) not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
-                raise
-        else:
-            if run.info.lifecycle_stage == "active":
-                return run
-    experiment_id = _experiment_id(client, store, opened["experiment"])
-    # The tag finds a run whose creator was killed before it could note the id.
-    if runs := client.search_runs([experiment_id], f"tags.`{_FOLDER_TAG}` = '{opened['id']}'"):
-        return runs[0]
-    tags = {_FOLDER_TAG: opened["id"]}
-    run = client.create_run(experiment_id, outbox.records[0].time, tags, opened["name"])
-    if known:
+        if run := _active_run(client, run_id):
+            return run
+    offered_id = opened.get("offered_run_id")
+    offered = _active_run(client, offered_id) if offered_id else None
+    if offered and opened["may_adopt"] and _claim(client, offered, opened["id"]):
+        return offered
+    if offered and opened["experiment"] == DEFAULT_EXPERIMENT:
+        experiment_id = offered.info.experiment_id  # the UI nests runs within one experiment
+    else:
+        experiment_id = _experiment_id(client, store, opened["experiment"])
+    tags = {_FOLDER_TAG: opened["id"]} | ({PARENT_TAG: offered_id} if offered else {})
+
+    def create() -> tuple[Any, bool]:
+        # The tag finds a run whose id was never noted, after a kill or a lost answer.
+        condition = f"tags.`{_FOLDER_TAG}` = '{opened['id']}'"
+        if runs := search_runs(client.plain, [experiment_id], condition):
+            return runs[-1], False
+        started = outbox.records[0].time
+        return client.plain.create_run(experiment_id, started, tags, opened["name"]), True
+
+    run, is_new = client.retrying(create)
+    if is_new and (known or (offered_id and not offered)):
         logger.warning(
             "MLflow run %s was deleted or is not in %s. Started a new run, %s, which is sent "
             "all that this folder has logged.",
-            known[0],
+            known[0] if known else f"{offered_id} (MLFLOW_RUN_ID)",
             store.address,
             run.info.run_id,
+        )
+    elif is_new and offered and opened["may_adopt"]:
+        logger.info(
+            "The run of MLFLOW_RUN_ID holds another job, so this one is run %s.", run.info.run_id
         )
     return run
 
 
-def _experiment_id(client: "MlflowClient", store: Store, name: str) -> str:
-    experiment = client.get_experiment_by_name(name)
-    if experiment is None:
+def was_adopted(run: Any) -> bool:
+    """Whether a folder took this run from MLFLOW_RUN_ID."""
+    return _FOLDER_TAG in run.data.params
+
+
+def _active_run(client: RetryingClient, run_id: str) -> Any:
+    run = find_run(client, run_id)
+    return run if run and run.info.lifecycle_stage == "active" else None
+
+
+def _claim(client: RetryingClient, run: Any, folder_id: str) -> bool:
+    """Take a run that no other folder has. Of jobs that race, one can set a parameter."""
+    run_id = run.info.run_id
+    owner = run.data.tags.get(_FOLDER_TAG) or run.data.params.get(_FOLDER_TAG)
+    if owner is None:
         try:
-            return client.create_experiment(name, store.artifact_location())
+            client.log_param(run_id, _FOLDER_TAG, folder_id, synchronous=True)
+            return True
         except Exception:
-            experiment = client.get_experiment_by_name(name)  # another job may have been faster
-            if experiment is None:
+            if (owner := client.get_run(run_id).data.params.get(_FOLDER_TAG)) is None:
                 raise
+    return owner == folder_id
+
+
+def _experiment_id(client: RetryingClient, store: Store, name: str) -> str:
+    experiment = open_experiment(client, store, name)
     if experiment.lifecycle_stage != "active":
-        raise UserError(
+        raise ExperimentRefused(
             f"The MLflow experiment {name!r} was deleted. Log to another, or restore it with "
             f"`mlflow experiments restore --experiment-id {experiment.experiment_id}`."
         )
@@ -77,7 +101,7 @@ def _experiment_id(client: "MlflowClient", store: Store, name: str) -> str:
 class RunWriter:
     """Writes to one run, knowing what it held when it was fetched."""
 
-    def __init__(self, client: "MlflowClient", run: Any) -> None:
+    def __init__(self, client: RetryingClient, run: Any) -> None:
         self._client = client
         self.run_id: str = run.info.run_id
         self._params = dict(run.data.params)

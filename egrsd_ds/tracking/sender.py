@@ -8,16 +8,14 @@ import threading
 import time
 from collections import deque
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from egrsd_ds.errors import UserError
-from egrsd_ds.tracking.credentials import redact
+from egrsd_ds.tracking.credentials import brief
+from egrsd_ds.tracking.lookup import ExperimentRefused
 from egrsd_ds.tracking.outbox import Outbox, Progress, Record
-from egrsd_ds.tracking.run import RunWriter, error_code, find_or_create
+from egrsd_ds.tracking.retries import RATE_LIMITED, RetryingClient, error_code, is_busy
+from egrsd_ds.tracking.run import RunWriter, find_or_create
 from egrsd_ds.tracking.store import Store
-
-if TYPE_CHECKING:
-    from mlflow import MlflowClient
 
 logger = logging.getLogger(__name__)
 
@@ -27,15 +25,7 @@ _PATIENCE = 20.0  # seconds that `flush` waits for one answer
 _START_PATIENCE = 120.0  # the same, for importing MLflow and creating a store
 _SLOWEST_UPLOAD = 100_000  # bytes a second; a stalled upload meets MLflow's socket timeout sooner
 _METRICS_PER_REQUEST = 1000
-# Errors that say nothing about the record that met them.
-_STORE_ERRORS = {
-    "TEMPORARILY_UNAVAILABLE",
-    "REQUEST_LIMIT_EXCEEDED",
-    "RESOURCE_EXHAUSTED",
-    "PERMISSION_DENIED",
-    "UNAUTHENTICATED",
-    "CUSTOMER_UNAUTHORIZED",
-}
+_NO_ACCESS = ("PERMISSION_DENIED", "UNAUTHENTICATED", "CUSTOMER_UNAUTHORIZED")
 
 
 class Sender:
@@ -44,7 +34,7 @@ class Sender:
     def __init__(self, outbox: Outbox, store: Store) -> None:
         self._outbox = outbox
         self._store = store
-        self._client: MlflowClient | None = None
+        self._client: RetryingClient | None = None
         self._writer: RunWriter | None = None
         self._progress = Progress()
         self._changed = threading.Condition()
@@ -91,11 +81,7 @@ class Sender:
                 self._round(retry_deferred=request > self._answered)
             except Exception as error:
                 self._writer = None
-                self._report_outage(
-                    str(error)
-                    if isinstance(error, UserError)
-                    else f"Cannot log to MLflow at {self._store.address} ({_brief(error)})."
-                )
+                self._report_failure(error)
                 interval = min(2 * interval, _LONGEST_INTERVAL)
             else:
                 if self._in_outage and not self._stopped:
@@ -120,15 +106,20 @@ class Sender:
             progress.deferred = [r.number for r in records if r.number in deferred]
         while batches and not self._stopped:
             batch = batches.popleft()
-            if error := self._try(batch):
+            # The artifact store may be another server, whose trouble should hold up no metric.
+            is_file = batch[0].kind in ("table", "artifact")
+            error = self._try(batch)
+            if self._stopped:
+                return
+            if error and not is_busy(error):
                 self._connect()  # raises in an outage; the batch is suspect only if this works
                 if self._progress is not progress:  # the run was deleted under us
                     return self._round(retry_deferred)
                 error = self._try(batch)
             if error is None:
                 self._note(batch, deferred=False)
-            elif error_code(error) in _STORE_ERRORS and batch[0].kind not in ("table", "artifact"):
-                raise error
+            elif (is_busy(error) or error_code(error) in _NO_ACCESS) and not is_file:
+                raise error  # it says nothing about the record that met it
             elif len(batch) > 1:
                 batches.extendleft([record] for record in reversed(batch))
             else:
@@ -137,7 +128,7 @@ class Sender:
     def _connect(self) -> None:
         if self._client is None:
             self._allow(_START_PATIENCE)
-            self._client = self._store.client()
+            self._client = RetryingClient(self._store.client(), self._pause)
         self._allow(_PATIENCE)
         run = find_or_create(self._client, self._store, self._outbox)
         self._writer = RunWriter(self._client, run)
@@ -190,7 +181,7 @@ class Sender:
             self._warned.add(subject)
             outcome = "It is left out." if hopeless else f"To try again: {self._sync_command()}"
             logger.warning(
-                "MLflow did not take one %s record (%s). %s", record.kind, _brief(error), outcome
+                "MLflow did not take one %s record (%s). %s", record.kind, brief(error), outcome
             )
 
     def _note(self, batch: list[Record], deferred: bool) -> None:
@@ -209,15 +200,31 @@ class Sender:
     def _allow(self, seconds: float) -> None:
         self._deadline = time.monotonic() + seconds
 
-    def _report_outage(self, problem: str) -> None:
+    def _pause(self, seconds: float, status: int) -> None:
+        """Before a retry. A server that limits our rate is alive, so `flush` waits for it."""
+        if status == RATE_LIMITED:
+            self._deadline = max(self._deadline, time.monotonic() + seconds + _PATIENCE)
+        with self._changed:
+            if self._changed.wait_for(lambda: self._stopped, seconds):
+                raise InterruptedError("the job has ended")
+
+    def _report_failure(self, error: Exception) -> None:
+        if isinstance(error, ExperimentRefused):
+            remedy = f"Nothing is lost: {self._sync_command()} --experiment NAME sends it all."
+            self._report_outage(str(error), remedy)
+        elif isinstance(error, UserError):
+            self._report_outage(str(error))
+        else:
+            self._report_outage(f"Cannot log to MLflow at {self._store.address} ({brief(error)}).")
+
+    def _report_outage(self, problem: str, remedy: str | None = None) -> None:
+        remedy = remedy or (
+            "What it misses is kept and sent when it is back. To send it after this job has "
+            f"ended: {self._sync_command()}"
+        )
         with self._changed:
             if not self._in_outage and not self._stopped:
-                logger.warning(
-                    "%s What it misses is kept and sent when it is back. To send it after this "
-                    "job has ended: %s",
-                    problem,
-                    self._sync_command(),
-                )
+                logger.warning("%s %s", problem, remedy)
             self._in_outage = True
 
     def _sync_command(self) -> str:
@@ -237,11 +244,3 @@ def _batches(records: list[Record]) -> deque[list[Record]]:
             batches.append([record])
             room = _METRICS_PER_REQUEST - size
     return batches
-
-
-def _brief(error: BaseException) -> str:
-    """The root cause in one line: MLflow wraps "Connection refused" in four layers."""
-    while cause := error.__cause__ or error.__context__:
-        error = cause
-    text = " ".join(redact(str(error)).split()) or type(error).__name__
-    return text if len(text) <= 200 else text[:197] + "..."

@@ -17,6 +17,7 @@ from egrsd_ds.tracking.files import to_json
 from egrsd_ds.tracking.folder import locked
 from egrsd_ds.tracking.limits import fit_name, fit_numbers, fit_text, fit_texts
 from egrsd_ds.tracking.outbox import OUTBOX, Outbox, run_id_of
+from egrsd_ds.tracking.run import PARENT_TAG
 from egrsd_ds.tracking.sender import Sender
 from egrsd_ds.tracking.store import Store, client, tracking_uri
 
@@ -24,12 +25,17 @@ __all__ = ["Tracker", "client", "redact", "run_id_of", "send_pending", "tracking
 
 logger = logging.getLogger(__name__)
 
+RUN_ID_VARIABLE = "MLFLOW_RUN_ID"  # a run that `mlflow run` or a platform has made for this job
+
 
 class Tracker:
     """The one MLflow run of a folder. Use it as a context manager, inside `locked(folder)`.
 
-    It continues the folder's run, else `run_id`, else starts one. It ends the run with `status`
-    if that was set, and otherwise as FINISHED, FAILED on an exception, or KILLED on Ctrl-C.
+    It continues the folder's run, else `run_id`. Else it adopts the run of MLFLOW_RUN_ID, if it
+    `may_adopt` and no other folder has; else it starts a run, by default nested under that one.
+
+    It ends the run with `status` if that was set, and otherwise as FINISHED, FAILED on an
+    exception, or KILLED on Ctrl-C.
     """
 
     def __init__(
@@ -41,21 +47,28 @@ class Tracker:
         run_id: str | None = None,
         parent_run_id: str | None = None,
         tags: Mapping[str, str] = MappingProxyType({}),
+        may_adopt: bool = True,
     ) -> None:
         self.status: str | None = None
         self._given_run_id = run_id
         self._store = Store()
         self._outbox = Outbox(Path(os.path.abspath(folder)))
-        earlier = self._outbox.latest.get("open")
+        record = self._outbox.latest.get("open")
+        earlier = record.body if record else {}
+        offered = os.environ.get(RUN_ID_VARIABLE) or earlier.get("offered_run_id")
+        if self.run_id and offered not in (self.run_id, earlier.get("offered_run_id")):
+            logger.info("%s keeps its MLflow run, %s, despite MLFLOW_RUN_ID.", folder, self.run_id)
         opened = {
-            "id": earlier.body["id"] if earlier else uuid.uuid4().hex,
+            "id": earlier.get("id") or uuid.uuid4().hex,
             "experiment": fit_text(experiment, 250) or "Default",
             "name": fit_text(name, 250),
             "run_id": run_id,
+            "offered_run_id": offered,
+            "may_adopt": may_adopt and offered != parent_run_id,
         }
         self._outbox.add("open", opened, slot="open")
         _add_status(self._outbox, "RUNNING")
-        self.set_tags({**tags, "mlflow.parentRunId": parent_run_id} if parent_run_id else tags)
+        self.set_tags({**tags, PARENT_TAG: parent_run_id} if parent_run_id else tags)
         self._sender = Sender(self._outbox, self._store)
 
     def __enter__(self) -> Self:
@@ -75,6 +88,11 @@ class Tracker:
     def run_id(self) -> str | None:
         """None until the store has first answered; `flush` waits for that."""
         return self._outbox.state.run_id or self._given_run_id
+
+    @property
+    def experiment_id(self) -> str | None:
+        """None until the store has first answered."""
+        return self._outbox.state.experiment_id
 
     def log_params(self, params: Mapping[str, Any]) -> None:
         """A value that differs from the run's is logged as `NAME.2` and the tag `latest.NAME`."""
@@ -120,13 +138,13 @@ class Tracker:
 
     def view_hint(self) -> str:
         """The `mlflow ui` command or the URL that shows this run."""
-        return self._store.view_hint(self._outbox.state.experiment_id, self.run_id)
+        return self._store.view_hint(self.experiment_id, self.run_id)
 
 
-def send_pending(folder: str | Path) -> bool:
+def send_pending(folder: str | Path, experiment: str | None = None) -> bool:
     """Send MLflow what it missed of an ended job. True if nothing is left waiting.
 
-    Takes the folder's lock itself.
+    `experiment` replaces the job's own, if it has no run yet. Takes the folder's lock itself.
     """
     folder = Path(folder)
     nothing_logged = UserError(f"{folder} holds no MLflow log. Give the --output-dir of a run.")
@@ -136,6 +154,9 @@ def send_pending(folder: str | Path) -> bool:
         outbox = Outbox(folder)
         if "open" not in outbox.latest:
             raise nothing_logged
+        if experiment:
+            opened = outbox.latest["open"].body | {"experiment": fit_text(experiment, 250)}
+            outbox.add("open", opened, slot="open")
         status = outbox.latest.get("status")
         if status is None or status.body["status"] == "RUNNING":  # its job died without a word
             _add_status(outbox, "KILLED")

@@ -4,6 +4,7 @@ import shutil
 import pytest
 
 from egrsd_ds.tracking.tracker import client
+from tests.support.mlflow_server import MlflowServer
 
 
 @pytest.fixture(scope="session")
@@ -14,6 +15,14 @@ def empty_database(tmp_path_factory):
         patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{database}")
         client()
     return database
+
+
+@pytest.fixture(scope="session")
+def shared_server(tmp_path_factory, empty_database):
+    server = MlflowServer(tmp_path_factory.mktemp("server"))
+    shutil.copy(empty_database, server.folder)
+    yield server
+    server.stop()
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import logging
 import shlex
-import shutil
 import signal
 import time
 from pathlib import Path
@@ -12,17 +11,9 @@ import pytest
 
 from egrsd_ds.tracking import sender
 from egrsd_ds.tracking.tracker import Tracker, client, run_id_of, send_pending
-from tests.support.mlflow_server import MlflowServer, free_port
+from tests.support.mlflow_server import free_port
 
 PASSWORD = "s3cr3t-s3cr3t"
-
-
-@pytest.fixture(scope="module")
-def shared_server(tmp_path_factory, empty_database):
-    server = MlflowServer(tmp_path_factory.mktemp("server"))
-    shutil.copy(empty_database, server.folder)
-    yield server
-    server.stop()
 
 
 @pytest.fixture
