@@ -2,10 +2,11 @@
 
 import importlib
 import io
+import shlex
 import sys
 from collections.abc import Sequence
 
-from egrsd_ds.errors import RunError, UserError, nearest
+from egrsd_ds.errors import RunError, Unreachable, UserError, nearest
 from egrsd_ds.terminal import show_messages
 
 # Each name is a module beside this one with a `main(argv) -> int`, imported only when it runs.
@@ -19,10 +20,12 @@ COMMANDS = {
     "recipes": "list the named recipes",
     "plan": "estimate the memory that a run needs",
     "doctor": "test this machine before a long run",
+    "fetch": "download a job's model, data and benchmarks, for use offline",
     "grade": "grade completions that are already written",
     "data": "show a data file's rows as they will be used",
     "sync": "send MLflow what it missed while it was away",
 }
+FETCHABLE = ("train", "eval", "diagnose", "sweep")  # the commands that `egrsd fetch` can precede
 
 
 def _usage() -> str:
@@ -49,7 +52,16 @@ def _dispatch(words: list[str]) -> int:
         raise UserError(
             f"Unknown command {words[0]!r}.{nearest(words[0], COMMANDS)} See `egrsd --help`."
         )
-    return importlib.import_module(f"egrsd_ds.cli.{words[0]}").main(words[1:])
+    try:
+        return importlib.import_module(f"egrsd_ds.cli.{words[0]}").main(words[1:])
+    except Unreachable as error:
+        if words[0] not in FETCHABLE:
+            raise
+        fetch = shlex.join(["egrsd", "fetch", *words])
+        raise Unreachable(
+            f"{error}\nTo work offline, first run this where there is a network, with the same "
+            f"HF_HOME:\n  {fetch}"
+        ) from error
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -6,10 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.data import DataSettings
+from egrsd_ds.data import hub_cache
 from egrsd_ds.data.arrow_rows import BATCH_ROWS, table_rows, wanted_columns
 from egrsd_ds.data.location import Records, Wanted, Warn
 from egrsd_ds.data.splits import choose_split
 from egrsd_ds.errors import Unreachable, UserError
+
+# A benchmark's message keeps only those sentences whose flags apply to it.
+_REMEDY = (
+    "Check the id. --dataset-config and --dataset-split choose a part. --dataset-revision chooses "
+    "a version. A private set needs `hf auth login`, and a machine with no network `egrsd fetch`."
+)
+_OFFLINE_REMEDY = "The hub is switched off, and `egrsd fetch` has not put this in the cache."
 
 
 def open_hub(
@@ -18,15 +26,17 @@ def open_hub(
     """A hub id, or a local copy of a hub repository."""
     import datasets
 
-    remedy = (
-        "Check the id, --dataset-config, --dataset-split and --dataset-revision. A private set "
-        "needs `hf auth login`; without a network, pass a local copy."
-    )
-    split = settings.dataset_split
-    with _explained(name, remedy, UserError if Path(name).exists() else Unreachable):
-        loaded = datasets.load_dataset(
-            name, settings.dataset_config, split=split, revision=settings.dataset_revision
-        )
+    is_local, split = Path(name).exists(), settings.dataset_split
+    offline = datasets.config.HF_HUB_OFFLINE and not is_local
+    remedy = _OFFLINE_REMEDY if offline else _REMEDY
+    with _explained(name, remedy, UserError if is_local else Unreachable):
+        builder = None if is_local else hub_cache.builder_of(name, settings, warn)
+        if builder is not None:
+            loaded = builder.as_dataset(split)
+        else:
+            loaded = datasets.load_dataset(
+                name, settings.dataset_config, split=split, revision=settings.dataset_revision
+            )
     if split is None:
         split = choose_split(list(loaded), None, default_split, name)
         loaded = loaded[split]

@@ -40,6 +40,7 @@ KNOWN = {
     "gsm8k": Known("openai/gsm8k", "test", 1319, "gsm8k", config="main"),
 }
 _BUILT_IN = ("demo", "demo-test")
+_FILE_FLAGS = re.compile(r"--(dataset-(split|config)|(problem|solution|answer)-column|encoding)")
 
 
 @dataclass(frozen=True)
@@ -68,23 +69,30 @@ class Benchmarks:
 def load_benchmarks(
     protocol: ProtocolSettings, grading: GradingSettings, files: BenchmarkFileSettings | None = None
 ) -> Benchmarks:
-    """Read the protocol's benchmarks. A reward function needs no gold answer, but whole rows."""
-    files = files or BenchmarkFileSettings()
+    """Read the protocol's benchmarks. A reward function needs no gold answer, but whole rows.
+
+    `files` is None for a command that has no flags for the columns and split of a benchmark.
+    """
     own_reward = grading.reward_function is not None
     wanted = dict.fromkeys(known_name(given) or given for given in protocol.benchmark or KNOWN)
     loaded: dict[str, Benchmark] = {}
     for given in wanted:
         known = KNOWN.get(given)
-        where = _named(given, protocol.benchmark_dir) if known else _own(given, files)
+        if known:
+            where = _named(given, protocol.benchmark_dir)
+        else:
+            where = _own(given, files or BenchmarkFileSettings())
         try:
             data = load_problems(
                 where, need_answer=not own_reward, keep_row=own_reward, default_split="test"
             )
         except UserError as error:
-            offline = f" Or put {given}.jsonl or {given}.parquet in a --benchmark-dir."
-            message = re.sub(r"--dataset(?=-(split|config)|\b(?!-))", "--benchmark", str(error))
-            from_hub = known and not protocol.benchmark_dir
-            raise type(error)(message + (offline if from_hub else "")) from error
+            message = _for_benchmarks(str(error), has_file_flags=bool(files) and not known)
+            if known and not protocol.benchmark_dir:
+                message += f" Or put {given}.jsonl or {given}.parquet in a --benchmark-dir."
+            elif not known and not files and _FILE_FLAGS.search(str(error)):
+                message += " Only `egrsd eval` can be told a benchmark's split, columns and so on."
+            raise type(error)(message) from error
         name = given if known else _own_name(given, {*loaded, *(KNOWN.keys() & wanted)})
         logger.info("%s: %s", name, data.summary())
         for warning in data.warnings:
@@ -95,6 +103,19 @@ def load_benchmarks(
         runs = known.runs if known and not protocol.quick else 1
         loaded[name] = Benchmark(name, problems, fingerprint(problems), runs)
     return Benchmarks(tuple(loaded.values()), grading)
+
+
+def _for_benchmarks(message: str, has_file_flags: bool) -> str:
+    """The readers name training's flags. Keep the advice that has a counterpart for a benchmark."""
+    cause, *advice = re.split(r"(?<=[.?]) ", message)
+    advice = [
+        sentence
+        for sentence in advice
+        if "--dataset-revision" not in sentence
+        and (has_file_flags or not _FILE_FLAGS.search(sentence))
+    ]
+    kept = " ".join([cause, *advice])
+    return re.sub(r"--dataset(?=-(split|config)|\b(?!-))", "--benchmark", kept)
 
 
 def known_name(given: str) -> str | None:

@@ -1,19 +1,16 @@
 """The real `datasets` library against a hub on loopback, and the folders that it saves."""
 
-import hashlib
 import io
 import json
-import os
 import re
 import subprocess
 import sys
-import threading
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote, urlsplit
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+
+from tests.support.hub import serving
 
 CARD = """---
 configs:
@@ -26,22 +23,17 @@ configs:
   - {split: test, path: other/test.parquet}
 ---
 """
-COMMITS = {"main": "a" * 40, "v1": "b" * 40}
 # The library reads its endpoint on import, so one fresh process runs every case.
 CHILD = """
 import json, sys
+from tests.support.hub import stay_on_loopback
 
-def stay_on_loopback(event, arguments):
-    if event == "socket.getaddrinfo" and arguments[0] != "127.0.0.1":
-        raise SystemExit(f"tried to reach {arguments[0]}")
-
-sys.addaudithook(stay_on_loopback)
+stay_on_loopback()
 import datasets
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.data.load import load_problems
 from egrsd_ds.errors import UserError
 
-datasets.config.USE_PARQUET_EXPORT = False  # a service on another host
 folder, cases = sys.argv[1], json.loads(sys.argv[2])
 splits = datasets.DatasetDict({
     split: datasets.Dataset.from_dict({"Problem": [f"saved {split}"], "answer": ["007"], "n": [1]})
@@ -88,57 +80,6 @@ def repository(revision):
     return files
 
 
-def entry(path, data):
-    return {"type": "file", "path": path, "size": len(data), "oid": hashlib.sha1(data).hexdigest()}
-
-
-class Hub(BaseHTTPRequestHandler):
-    """As much of the hub's HTTP interface as `load_dataset` uses, for one repository."""
-
-    def do_GET(self):
-        route = re.fullmatch(
-            r"(?:/api)?/datasets/lab/sums(?:/([\w-]+)/(\w+)/?(.*))?",
-            unquote(urlsplit(self.path).path),
-        )
-        if not route:
-            return self.reply(404, b"", {"X-Error-Code": "RepoNotFound"})
-        action, asked, path = route[1], route[2] or "main", route[3]
-        revision = next((name for name, sha in COMMITS.items() if asked in (name, sha)), None)
-        if revision is None:
-            return self.reply(404, b"", {"X-Error-Code": "RevisionNotFound"})
-        files, headers = repository(revision), {"X-Repo-Commit": COMMITS[revision]}
-        if action == "resolve" and path in files:
-            etag = entry(path, files[path])["oid"]
-            return self.reply(200, files[path], headers | {"ETag": f'"{etag}"'})
-        if action == "tree" and not path:
-            body = [{"type": "directory", "path": name, "oid": name} for name in ("main", "other")]
-            body.append(entry("README.md", files["README.md"]))
-        elif action == "tree":
-            body = [
-                entry(name, data) for name, data in files.items() if name.startswith(f"{path}/")
-            ]
-        elif action == "paths-info":
-            form = unquote(self.rfile.read(int(self.headers["Content-Length"])).decode())
-            body = [entry(name, data) for name, data in files.items() if name in form]
-        elif action in (None, "revision"):
-            body = {"id": "lab/sums", "sha": COMMITS[revision]}
-        else:
-            return self.reply(404, b"", headers | {"X-Error-Code": "EntryNotFound"})
-        return self.reply(200, json.dumps(body).encode(), headers)
-
-    do_HEAD = do_POST = do_GET
-
-    def reply(self, status, body, headers):
-        self.send_response(status)
-        for name, value in (headers | {"Content-Length": str(len(body))}).items():
-            self.send_header(name, value)
-        self.end_headers()
-        self.wfile.write(b"" if self.command == "HEAD" else body)
-
-    def log_message(self, *arguments):
-        """Keeps the requests out of the test's output."""
-
-
 @pytest.fixture(scope="module")
 def results(tmp_path_factory, pytestconfig):
     folder = tmp_path_factory.mktemp("hub")
@@ -150,19 +91,12 @@ def results(tmp_path_factory, pytestconfig):
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(data)
     cases = json.dumps({name: given for name, (given, _) in CASES.items()})
-    with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        env = {k: v for k, v in os.environ.items() if not re.match("(?i)HF_|.*_proxy", k)} | {
-            "HF_ENDPOINT": f"http://127.0.0.1:{server.server_port}",
-            "HF_HOME": str(folder / "cache"),
-            "HF_UPDATE_DOWNLOAD_COUNTS": "0",
-            "HF_HUB_DISABLE_TELEMETRY": "1",
-        }
+    with serving({"datasets/lab/sums": {name: repository(name) for name in ("main", "v1")}}) as hub:
+        env = hub.environment(folder / "cache")
         command = [sys.executable, "-c", CHILD, str(folder), cases]
         child = subprocess.run(
             command, env=env, cwd=pytestconfig.rootpath, capture_output=True, text=True, timeout=300
         )
-        server.shutdown()
     assert child.returncode == 0, child.stderr
     return json.loads(child.stdout)
 
