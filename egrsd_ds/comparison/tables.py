@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from egrsd_ds.comparison.configuration import shown
-from egrsd_ds.comparison.groups import Group, Measured, Row, accuracy_of
+from egrsd_ds.comparison.groups import Group, Measured, accuracy_of
+from egrsd_ds.comparison.training_data import data_warnings, listed
 
 Kind = Literal["mean", "interval", "difference"]
 Mark = Literal["best", "runner-up", ""]
@@ -131,7 +132,7 @@ def _warnings(group: Group, groups: Sequence[Group]) -> tuple[str, ...]:
         )
     if group.quick:
         found.append("QUICK evaluation: fewer problems, samples and tokens than a full one.")
-    return tuple(found)
+    return (*found, *data_warnings(group.rows))
 
 
 def _distinctions(group: Group, groups: Sequence[Group]) -> list[str]:
@@ -175,7 +176,7 @@ def _notes(group: Group) -> tuple[str, ...]:
         (again, "Several evaluations of one seed are averaged, and count as one"),
     ):
         if which:
-            notes.append(f"{text}: {_listed(which)}.")
+            notes.append(f"{text}: {listed(which)}.")
     dtypes = sorted({str(r.environment["dtype"]) for r in results if "dtype" in r.environment})
     if len(dtypes) > 1:
         notes.append(f"Evaluated in different precisions: {', '.join(dtypes)}.")
@@ -184,8 +185,3 @@ def _notes(group: Group) -> tuple[str, ...]:
     if departures := dict.fromkeys(each for result in results for each in result.departures):
         notes.append(f"Not the paper's protocol: {'; '.join(departures)}.")
     return tuple(notes)
-
-
-def _listed(rows: Sequence[Row]) -> str:
-    more = f" and {len(rows) - 4} more" if len(rows) > 4 else ""
-    return "; ".join(row.label for row in rows[:4]) + more

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from egrsd_ds.config.fields import Section, setting
 
+SAME_ROWS = "With --require answer solution, every method leaves out the rows that lack either."
+
 
 @dataclass(frozen=True, kw_only=True)
 class DataSettings(Section):
@@ -20,4 +22,10 @@ class DataSettings(Section):
         None, "The column that the teacher is shown: a solution, tests, hints or feedback."
     )
     answer_column: str | None = setting(None, "The gold answer's column.")
+    require: tuple[str, ...] = setting(
+        (),
+        "Leave out rows that lack these even if the method does not need them, so that every "
+        "method gets the same rows.",
+        choices=("answer", "solution"),
+    )
     encoding: str | None = setting(None, "A text file's encoding, where it cannot be told.")

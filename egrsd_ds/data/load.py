@@ -6,8 +6,10 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.methods import Method
 from egrsd_ds.data.cells import UnusableError, as_text
 from egrsd_ds.data.columns import column_names
 from egrsd_ds.data.fields import FieldReader
@@ -42,6 +44,24 @@ class ProblemSet:
         return f"{count} from {self.source}" + (f" [{chosen}]" if chosen else "")
 
 
+def needed_fields(method: Method, own_reward: bool, require: Iterable[str]) -> frozenset[str]:
+    """What a row must have for a run to train on it."""
+    answer = ["answer"] if method.advantage is not None and not own_reward else []
+    solution = ["solution"] if method.needs_solution else []
+    return frozenset((*answer, *solution, *require))
+
+
+def gradable(problem: Problem) -> bool:
+    """Whether it has a gold answer, or the row that is kept for a reward function."""
+    return bool(problem.answer or problem.row)
+
+
+def rows_used(problems: Sequence[Problem]) -> dict[str, Any]:
+    """Which problems these are, whichever of their other columns are read."""
+    bare = (Problem(each.problem, system=each.system) for each in problems)
+    return {"count": len(problems), "fingerprint": _fingerprint(bare)}
+
+
 def load_problems(
     settings: DataSettings,
     *,
@@ -61,6 +81,8 @@ def load_problems(
         demo = demo_problems("train" if settings.dataset == "demo" else "test")
         return ProblemSet(demo, _fingerprint(demo), settings.dataset)
 
+    need_answer = need_answer or "answer" in settings.require
+    need_solution = need_solution or "solution" in settings.require
     reader = FieldReader(settings, need_answer, need_solution)
     warnings: list[str] = []
     source, records = open_source(settings, default_split, reader.wanted, keep_row, warnings.append)
@@ -85,7 +107,9 @@ def load_problems(
         f"Left out {count:,} of {_count(total, 'row')} for having {reason}: {places}."
         for reason, count, places in left_out.entries()
     ]
-    _require_rows(source, reader, list(columns), left_out.counts, reports, bool(problems))
+    _require_rows(
+        source, reader, list(columns), left_out.counts, reports, bool(problems), settings.require
+    )
     warnings += reports
     warnings += [f"{doubt} in {_count(n, 'row')}: {at}." for doubt, n, at in doubted.entries()]
     chosen = {name: _origins(counts) for name, counts in reader.used.items()}
@@ -146,6 +170,7 @@ def _require_rows(
     reasons: Counter[str],
     reports: list[str],
     any_left: bool,
+    require: Sequence[str],
 ) -> None:
     """Refuses a flag that names no column, and a data set with nothing usable in it."""
     names = [name if len(name) <= 60 else name[:57] + "..." for name in columns[:_COLUMNS_SHOWN]]
@@ -165,7 +190,9 @@ def _require_rows(
             f" If the solutions are bare answers: --answer-column {reader.found['solution']}; "
             "otherwise end each with \\boxed{...} or a #### line."
         )
-    if name == "answer":
+    if name in require:
+        remedy += f" Or leave out --require {name}."
+    elif name == "answer":
         remedy += " With --reward-function, rows need no answer."
     if name not in reader.found:
         raise UserError(f"{source} has no {name} column. {there} {remedy}")

@@ -58,6 +58,8 @@ class Subject:
     training_run: str | None = None  # its folder
     training_run_id: str | None = None  # in MLflow
     training_settings: Mapping[str, Any] = field(default_factory=dict)  # from its config.yaml
+    # `data` is the fingerprint of the data as read; `count` and `fingerprint` are of the rows used.
+    training_rows: Mapping[str, Any] = field(default_factory=dict)
     graded_from: str | None = None  # what `egrsd grade` read
 
 

@@ -9,6 +9,7 @@ from egrsd_ds.config.eval_settings import EvalSettings, run_folder_of, training_
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.training_rows import recorded_rows
 from egrsd_ds.models.adapter_files import WEIGHTS, adapter_step, read_adapter_config
 from egrsd_ds.models.source import locate
 from egrsd_ds.tracking.outbox import run_id_of
@@ -35,13 +36,14 @@ def find_subjects(settings: EvalSettings) -> dict[str, Subject]:
         read_adapter_config(folder)
         with (folder / WEIGHTS).open("rb") as weights:
             digest = hashlib.file_digest(weights, "sha256").hexdigest()
-        subjects[name] = replace(
+        subject = replace(
             base,
             adapter=str(folder),
             adapter_sha256=digest,
             step=adapter_step(folder),
             training_settings={k: v for k, v in (saved or {}).items() if v is not None},
         )
+        subjects[name] = replace(subject, training_rows=recorded_rows(subject, [run]))
     return subjects
 
 

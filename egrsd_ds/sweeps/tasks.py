@@ -10,6 +10,7 @@ from egrsd_ds.evaluation.benchmarks import Benchmarks, load_benchmarks
 from egrsd_ds.evaluation.folder import is_logged
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.sweeps.folders import Placed, short_digest
+from egrsd_ds.sweeps.training_data import warn_of_different_rows
 from egrsd_ds.tracking.files import write_atomic
 
 _RECIPE = "recipe.yaml"
@@ -67,7 +68,8 @@ def _reading_and_writing(folder: Path) -> list[str]:
 def tasks_of(cells: Sequence[Placed], root: Path) -> list[Task]:
     """The untrained model first, once for each model and protocol.
 
-    It reads the benchmarks, so a mistake in them is refused before anything trains.
+    It reads the benchmarks, so a mistake in them is refused before anything trains, and
+    warns if the methods would train on different rows.
     """
     loaded: dict[object, Benchmarks] = {}
     untrained: dict[str, Task] = {}
@@ -83,6 +85,8 @@ def tasks_of(cells: Sequence[Placed], root: Path) -> list[Task]:
         digest = short_digest([protocol, model, contents])
         untrained.setdefault(digest, Task(None, settings, root / f"untrained-{digest}"))
         trained.append(Task(placed, settings, placed.folder / f"eval-{digest}"))
+    if not all(placed.trained for placed in cells):
+        warn_of_different_rows([placed.cell.settings for placed in cells])
     return [*untrained.values(), *trained]
 
 

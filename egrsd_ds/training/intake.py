@@ -8,7 +8,7 @@ from pathlib import Path
 
 from egrsd_ds.config.documents import read_text
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.data.load import ProblemSet, load_problems
+from egrsd_ds.data.load import ProblemSet, gradable, load_problems, needed_fields
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.evaluation.benchmarks import Benchmarks, known_name, load_benchmarks
@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 class Intake:
     settings: TrainSettings
     data_fingerprint: str
-    graded: bool  # whether rollouts can be graded, which opsd and crisp do not require
+    graded: bool  # whether any rollout can be graded, which opsd and crisp do not require
     checkpoint: Checkpoint | None = None
     damaged: Sequence[Path] = ()
 
@@ -41,15 +41,23 @@ class Material:
 def training_problems(settings: TrainSettings) -> ProblemSet:
     """The run's problems, with the columns that its method and reward need."""
     spec, own_reward = settings.method.spec, settings.grading.reward_function is not None
+    needs = needed_fields(spec, own_reward, settings.data.require)
     data = load_problems(
         settings.data,
-        need_answer=spec.advantage is not None and not own_reward,
-        need_solution=spec.needs_solution,
+        need_answer="answer" in needs,
+        need_solution="solution" in needs,
         keep_row=own_reward,
     )
     logger.info("%s", data.summary())
     for warning in data.warnings:
         logger.warning("%s", warning)
+    blank = sum(not gradable(problem) for problem in data.problems)
+    if spec.samples and 0 < blank < len(data.problems):
+        logger.warning(
+            "%s of %s problems have no answer. They are trained on, but accuracy and reward are "
+            "over the others. --require answer leaves them out.",
+            *(f"{blank:,}", f"{len(data.problems):,}"),
+        )
     return data
 
 
@@ -73,8 +81,8 @@ def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> 
                 benchmark.name,
                 benchmark.problems[shared[0]].problem[:60],
             )
-    gradable = settings.grading.reward_function or all(problem.answer for problem in problems)
-    intake = Intake(settings, data.fingerprint, settings.method.spec.samples and bool(gradable))
+    graded = settings.method.spec.samples and any(map(gradable, problems))
+    intake = Intake(settings, data.fingerprint, graded)
     if settings.run.output_dir is None:
         return intake
     folder = cleanup.enter_context(locked(Path(settings.run.output_dir).expanduser()))

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.data.load import rows_used
 from egrsd_ds.data.order import batch_indices
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import RunError
@@ -35,6 +36,10 @@ class Loop:
 
     def __post_init__(self) -> None:
         self._health = Health(self.settings.method, self.trainer.facts["dtype"])
+        self._rows = rows_used(self.problems)
+        if self.validation is not None:
+            rows = {"data": self.data_fingerprint, **self._rows}
+            self.validation = dataclasses.replace(self.validation, training_rows=rows)
 
     def run(self, step: int, position: int, stop: StopRequest) -> bool:
         """Train to the last step and write `adapter/`. If stopped, save and return False."""
@@ -101,6 +106,7 @@ class Loop:
                 "mlflow_run_id": self.record.tracker.run_id,
                 "model": self.trainer.model_fingerprint,
                 "data": self.data_fingerprint,
+                "rows": self._rows,
                 "settings": self.settings.flat(),
             }
             save_checkpoint(self.folder, state, files, self.settings.loop.keep_checkpoints)

@@ -47,6 +47,7 @@ def step_metrics(outcome: Outcome, world: World) -> dict[str, Any]:
     }
     if verdicts:
         statuses = [verdict.status for verdict in verdicts]
+        metrics["graded"] = len(verdicts) / len(rollouts)
         metrics["unanswered"] = statuses.count("unanswered") / len(statuses)
         metrics["grading_failures"] = sum(s not in ("graded", "unanswered") for s in statuses)
     if "gate" in means:
@@ -71,8 +72,9 @@ def sample_rollouts(outcome: Outcome, source: ModelSource) -> list[dict[str, Any
             "tokens": len(rollout.tokens),
             "gold": outcome.problems[index].answer,
         }
-        if outcome.verdicts:
-            row |= {"answer": outcome.verdicts[index].answer, "reward": outcome.rewards[index]}
+        if index in outcome.graded:
+            at = outcome.graded.index(index)
+            row |= {"answer": outcome.verdicts[at].answer, "reward": outcome.rewards[at]}
         rows.append(row)
     return rows
 

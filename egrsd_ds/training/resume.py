@@ -62,7 +62,8 @@ def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) 
 
     fixed = among(_FIXED_SECTIONS, *_FIXED)
     if checkpoint.state["data"] != data:
-        fixed.insert(0, f"the data changed ({changes.get('dataset', 'its rows or columns')})")
+        how = changes.get("dataset") or changes.get("require") or "its rows or columns"
+        fixed.insert(0, f"the data changed ({how})")
     if fixed:
         _refuse(checkpoint, [*among((), "model"), *fixed])
     if checkpoint.state["step"] > settings.optimizer.max_steps:

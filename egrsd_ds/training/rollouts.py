@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from egrsd_ds.config.methods import Method
 from egrsd_ds.config.rollout import SamplingSettings
+from egrsd_ds.data.load import gradable
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import Prompt
 from egrsd_ds.models.source import ModelSource
@@ -33,7 +34,7 @@ class Rollout:
 @dataclass(frozen=True)
 class Batch:
     rollouts: list[Rollout]  # the whole global batch, the same on every rank
-    grading: dict[int, Future[Verdict]]  # those that this rank sampled, by index
+    grading: dict[int, Future[Verdict]]  # those that this rank sampled and can grade, by index
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Collector:
         }
 
         def grade(index: int, completion: Completion) -> None:
-            if self.grader is not None:
+            if self.grader is not None and gradable(own[index]):
                 grading[index] = self.grader.submit(
                     self.source.text(completion.tokens),
                     own[index],

@@ -21,18 +21,19 @@ from egrsd_ds.training.rollouts import Collector, Rollout
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a step did, over the whole batch. Lists are empty where nothing was graded."""
+    """What a step did, over the whole batch."""
 
     step: int
     problems: Sequence[Problem]  # one for each rollout
     rollouts: Sequence[Rollout]
-    verdicts: Sequence[Verdict]
-    rewards: Sequence[float]
+    verdicts: Sequence[Verdict]  # one for each of `graded`
+    rewards: Sequence[float]  # likewise
     signals: Signals
     sums: Mapping[str, tuple[float, int]]  # this rank's token metrics: sum and count
     learning_rate: float
     grad_norm: float  # NaN if the update was skipped
     seconds: Mapping[str, float]  # by phase
+    graded: Sequence[int] = ()  # the rollouts with a verdict: all, if the method learns from it
 
 
 @dataclass
@@ -71,12 +72,13 @@ class Stepper:
         with clock.phase("teacher"):
             scores = self.passes.score(batch.rollouts)
         with clock.phase("grade"):
-            graded = {index: future.result() for index, future in batch.grading.items()}
-            shares = world.gather((graded, self._largest_entropy(scores)))
+            own = {index: future.result() for index, future in batch.grading.items()}
+            shares = world.gather((own, self._largest_entropy(scores)))
 
         by_index = {index: verdict for share, _ in shares for index, verdict in share.items()}
-        verdicts = [by_index[index] for index in sorted(by_index)]
-        rewards = self._rewards(verdicts, batch.rollouts)
+        graded = sorted(by_index)
+        verdicts = [by_index[index] for index in graded]
+        rewards = self._rewards(verdicts, [batch.rollouts[index] for index in graded])
         signals = Signals(
             advantages=self._advantages(step, rewards) or [0.0] * len(problems),
             tokens=sum(len(rollout.tokens) for rollout in batch.rollouts),
@@ -102,6 +104,7 @@ class Stepper:
             learning_rate=rate,
             grad_norm=grad_norm,
             seconds=clock.seconds,
+            graded=graded,
         )
 
     def _largest_entropy(self, scores: Mapping[int, TeacherScores]) -> float:
@@ -114,7 +117,7 @@ class Stepper:
         cap, beta = self.collector.sampling.max_completion_length, self.method.length_bonus or 0.0
         return [
             shaped_reward(verdict.score, len(rollout.tokens), cap, beta)
-            for verdict, rollout in zip(verdicts, rollouts, strict=False)
+            for verdict, rollout in zip(verdicts, rollouts, strict=True)
         ]
 
     def _advantages(self, step: int, rewards: Sequence[float]) -> list[float]:

@@ -1,9 +1,10 @@
 """Evaluation every `--eval-steps`, with the weights and the sampler that training holds."""
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.benchmarks import Benchmarks
@@ -26,6 +27,7 @@ class Validation:
     grader: Grader
     folder: Path
     tracker: Tracker | None  # on rank 0
+    training_rows: Mapping[str, Any] = field(default_factory=dict)  # on rank 0
 
     def run(self, step: int, stop: Callable[[], bool], *, resumed: bool = False) -> None:
         """Evaluate into `eval-<step>` if it is due. After a resume, only if it was cut short."""
@@ -42,6 +44,7 @@ class Validation:
             training_run=str(self.folder.resolve()),
             training_run_id=self.tracker.run_id if self.tracker else None,
             training_settings=settings.params(),
+            training_rows=self.training_rows,
         )
         scores = evaluate_in_place(
             self.benchmarks,
