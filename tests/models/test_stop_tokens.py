@@ -1,5 +1,6 @@
 """Where a reply ends: for each family of chat template, and through every command."""
 
+import importlib.util
 import json
 import shutil
 
@@ -18,7 +19,7 @@ from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.results import read_samples
 from egrsd_ds.models.source import open_source
-from tests.support.runs import ROOT, assert_same_run, lines, metrics
+from tests.support.runs import ROOT, assert_same_run, lines, metrics, run_job
 
 EOS = "<|endoftext|>"
 SPECIAL = (
@@ -218,3 +219,12 @@ def test_what_was_stored_without_stop_tokens_goes_on(tmp_path, messages):
     run = stored / "run"
     train(recipe=run / "config.yaml", output_dir=run, max_steps=3, resume=True, stop_token="=")
     assert "--stop-token was [] and is now ['=']" in messages.text
+
+
+@pytest.mark.vllm
+@pytest.mark.skipif(not importlib.util.find_spec("vllm"), reason="vLLM is not installed")
+def test_vllm_stops_at_a_base_models_turn_end(base, tmp_path):
+    settings = {"recipe": "demo", "model": base, "max_steps": 1, "batch_size": 4}
+    run_job(tmp_path / "run", rollout="vllm", **settings)
+    assert metrics(tmp_path / "run", "truncated") == [0]
+    assert not any("<|im_end|>" in r["completion"] for r in lines(tmp_path / "run/rollouts.jsonl"))
