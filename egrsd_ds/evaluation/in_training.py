@@ -56,7 +56,7 @@ def evaluate_in_place(
         return None
 
     def finish() -> dict[str, float]:
-        described = describe(protocol, prompts, shared)
+        described = describe(protocol, prompts, shared, source.stop_token)
         environment = {"rollout": sampler.name, "device": world.device.type, "ranks": world.size}
         with writing(folder):
             evaluated = subject or Subject(model=source.location)
