@@ -22,12 +22,14 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from egrsd_ds import resolve_training
+from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.demo import MODEL_FOLDER
-from egrsd_ds.models.attention import IMPLEMENTATION
 from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.source import open_source
+from egrsd_ds.models.verification import choose_path
 from egrsd_ds.planning.memory import estimate, on_heap
 from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer, read_config
@@ -89,8 +91,9 @@ def heap_growth(sequences: int, sizes: dict[str, int]) -> None:
     if os.fork():  # so that each measurement has a heap and a peak of its own
         os.wait()
         return
-    model = AutoModelForCausalLM.from_config(config, attn_implementation=IMPLEMENTATION)
-    policy = Policy(model.requires_grad_(False), attention="sdpa")
+    model = AutoModelForCausalLM.from_config(config)
+    policy = Policy(model.requires_grad_(False))
+    choose_path(policy, open_source(ModelSettings()).tokenizer, "sdpa")
     Adapters(policy, new_lora_config(policy, settings.lora))
     policy.checkpoint_activations()
     packed = pack([([1] * 498, [1])] * sequences, torch.device("cpu"))

@@ -24,8 +24,9 @@ class ModelSettings(Section):
     )
     attention: str = setting(
         "auto",
-        "`auto` is flash-attn on a GPU in bfloat16 where it is installed, and SDPA elsewhere.",
-        choices=("auto", "flash", "sdpa"),
+        "`auto` is flash-attn on a GPU in bfloat16 where it works, and SDPA elsewhere. `native` "
+        "takes the general path: the model's own attention and cache, with no packing.",
+        choices=("auto", "flash", "sdpa", "native"),
     )
     head_memory_mb: int | None = setting(
         None, "Working memory of the tiled head. By default, from the device.", at_least=1

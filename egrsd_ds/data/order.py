@@ -34,19 +34,28 @@ def balance(lengths: Sequence[int], ranks: int) -> list[list[int]]:
 
 
 def micro_batches(
-    indices: Sequence[int], lengths: Sequence[int], tokens: int, sequences: int | None = None
+    indices: Sequence[int],
+    lengths: Sequence[int],
+    tokens: int,
+    sequences: int | None = None,
+    *,
+    padded: bool = False,
 ) -> list[list[int]]:
     """Pack `indices`, first fit, into groups of at most `tokens` tokens and `sequences` members.
 
-    A sequence longer than `tokens` gets a group to itself.
+    A sequence longer than `tokens` gets a group to itself. With `padded`, each member counts as
+    the longest of its group.
     """
     groups: list[list[int]] = []
     totals: list[int] = []
     for index in indices:
         for at, group in enumerate(groups):
-            if totals[at] + lengths[index] <= tokens and len(group) != sequences:
+            total = totals[at] + lengths[index]
+            if padded:
+                total = (len(group) + 1) * max(totals[at] // len(group), lengths[index])
+            if total <= tokens and len(group) != sequences:
                 group.append(index)
-                totals[at] += lengths[index]
+                totals[at] = total
                 break
         else:
             groups.append([index])

@@ -22,7 +22,7 @@ from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.data.order import balance, micro_batches
 from egrsd_ds.diagnostics.traces import Scored, Trace
 from egrsd_ds.errors import RunError, UserError
-from egrsd_ds.models.loading import check_policy, load_policy
+from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import ModelSource
@@ -60,7 +60,6 @@ class Scorer:
         self._framing, self._prompts = framing, framing.teacher
         model = settings.evaluation.model
         self._policy = policy = load_policy(source, model, world.device)
-        check_policy(policy)
         if model.adapter:
             self._adapters = Adapters.from_folder(policy, model.adapter)
         else:  # the teacher needs one to switch off
@@ -94,7 +93,9 @@ class Scorer:
                     for i in indices
                 ]
                 sizes = [len(p.ids) + len(t.tokens) for p, t in zip(shown, part, strict=True)]
-                for group in micro_batches(range(len(part)), sizes, budget):
+                for group in micro_batches(
+                    range(len(part)), sizes, budget, padded=not self._policy.packed_path
+                ):
                     found = self._passes(
                         [part[at].tokens.tolist() for at in group],
                         [shown[at].ids for at in group],

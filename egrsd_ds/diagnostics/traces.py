@@ -16,6 +16,7 @@ from egrsd_ds.evaluation.benchmarks import file_label, known_name
 from egrsd_ds.evaluation.completions import read_completions
 from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, Sample, read_samples
 from egrsd_ds.evaluation.verdicts import with_verdict
+from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.training.framing import Framing
@@ -181,7 +182,7 @@ def _room(problem: Problem, length: int, framing: Framing) -> int:
 
 def _are_this_models(sample: Sample, source: ModelSource) -> bool:
     ids = sample.token_ids
-    if min(ids) < 0 or max(ids) >= source.config.vocab_size:
+    if min(ids) < 0 or max(ids) >= text_config(source.config).vocab_size:
         return False
     # The text lacks the token that stopped it, and it may have had other stop tokens than ours.
     return any(

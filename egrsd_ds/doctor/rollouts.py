@@ -13,6 +13,7 @@ from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.doctor.outcomes import Failed, Skipped, within
+from egrsd_ds.models.architecture import hidden_size
 from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import Packed, pack
@@ -62,7 +63,7 @@ class Bench:
 @contextmanager
 def bench(name: str, model: ModelSettings, deepspeed: str, world: World) -> Iterator[Bench]:
     source, dtype = open_source(model), choose_dtype(model.dtype, world.device)
-    config = engine_config(deepspeed, source.config.hidden_size, dtype, 1.0, world)
+    config = engine_config(deepspeed, hidden_size(source.config), dtype, 1.0, world)
     with sharded_loading(config):
         policy = load_policy(source, model, world.device)
     adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=16, lora_alpha=32)))

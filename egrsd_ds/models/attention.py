@@ -1,40 +1,44 @@
-"""Causal attention over packed sequences, plugged into transformers' attention interface.
-
-transformers builds no mask for an implementation that it does not know, so nothing here or there
-is quadratic in the window.
-"""
+"""Causal attention over packed sequences. Nothing here is quadratic in the window."""
 
 import logging
-from typing import Any, Protocol
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
-from transformers import AttentionInterface
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 from transformers.modeling_flash_attention_utils import _flash_attention_forward
 from transformers.utils import is_flash_attn_2_available
 
 from egrsd_ds.errors import UserError, first_line
+from egrsd_ds.models.packing import Packed
 
 logger = logging.getLogger(__name__)
 
-IMPLEMENTATION = "egrsd_packed"
-_QUERY_BLOCK = 1024  # queries that share one mask under a sliding window
+_QUERY_BLOCK = 1024  # queries that share one mask
+_SCORES = 1 << 26  # held at once, where no fused kernel serves
+_FLASH_HEAD_SIZE = 256  # at most
 
 
-class Cache(Protocol):
-    """Where decoding keeps keys and values."""
+@dataclass(frozen=True)
+class Variant:
+    """How one layer's attention differs from the plain kind."""
 
-    def attend(
-        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None, window: int | None
-    ) -> Tensor | None:
-        """Store `k` and `v`. Return the attention when decoding, and None during a prefill."""
+    scale: float
+    window: int | None = None
+    softcap: float | None = None
+    sinks: Tensor | None = None  # [heads]: one more score for each, which takes mass and no value
+
+    @property
+    def fuses(self) -> bool:
+        """Whether SDPA can compute it."""
+        return self.softcap is None and self.sinks is None
 
 
 def choose_attention(wanted: str, device: torch.device, dtype: torch.dtype) -> str:
-    """`flash` or `sdpa`, or the reason why the one that was asked for cannot run."""
-    if wanted == "sdpa":
-        return "sdpa"
+    """`flash`, `sdpa` or `native`, or the reason why the one that was asked for cannot run."""
+    if wanted in ("sdpa", "native"):
+        return wanted
     if device.type != "cuda" or torch.cuda.get_device_capability(device) < (8, 0):
         obstacle = "needs a CUDA GPU, Ampere or newer"
     elif dtype != torch.bfloat16:
@@ -70,41 +74,45 @@ def _flash_failure(device: torch.device) -> str | None:
 
 
 def packed_attention(
-    module: nn.Module,
-    query: Tensor,  # [1, heads, T, d]
-    key: Tensor,  # [1, kv heads, T, d]
-    value: Tensor,
-    attention_mask: Tensor | None,
+    q: Tensor,  # [1, heads, T, d]
+    k: Tensor,  # [1, kv heads, T, d]
+    v: Tensor,
+    variant: Variant,
+    packed: Packed,
     *,
-    scaling: float | None = None,
-    sliding_window: int | None = None,
-    kv_cache: Cache | None = None,
-    **inputs: Any,
-) -> tuple[Tensor, None]:
-    """Returns [1, T, heads, d]. Attention dropout is never applied."""
-    for name, feature in (("softcap", "soft-capped attention"), ("s_aux", "attention sinks")):
-        if inputs.get(name) is not None:
-            raise UserError(f"This model uses {feature}, which is not supported.")
-    if kv_cache is not None:
-        decoded = kv_cache.attend(id(module), query, key, value, scaling, sliding_window)
-        if decoded is not None:
-            return decoded, None
-    if "packed_lengths" not in inputs:
-        raise UserError("This model does not pass sequence boundaries on to its attention.")
-    if inputs["use_flash"]:
-        return _flash(query, key, value, scaling, sliding_window, inputs), None
-    if query.device.type != "cpu":
-        # With fewer KV heads, SDPA on CUDA can fall back to a kernel that holds T × T scores.
-        key, value = (x.repeat_interleave(query.shape[1] // x.shape[1], 1) for x in (key, value))
-    pieces = (x.split(inputs["packed_lengths"], dim=2) for x in (query, key, value))
-    outputs = [_causal(q, k, v, scaling, sliding_window) for q, k, v in zip(*pieces, strict=True)]
-    return torch.cat([output.transpose(1, 2) for output in outputs], dim=1), None
-
-
-def _flash(
-    q: Tensor, k: Tensor, v: Tensor, scale: float | None, window: int | None, inputs: dict[str, Any]
+    flash: bool,
 ) -> Tensor:
-    boundaries = ("cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k")
+    """Returns [1, T, heads, d]. Attention dropout is never applied."""
+    width = v.shape[-1]
+    if width < q.shape[-1]:  # as in latent attention; the fused kernels want one head size
+        v = F.pad(v, (0, q.shape[-1] - width))
+    if flash and variant.sinks is None and v.shape[-1] == q.shape[-1] <= _FLASH_HEAD_SIZE:
+        return _flash(q, k, v, variant, packed)[..., :width]
+    if q.device.type != "cpu" and variant.fuses:
+        # With fewer KV heads, SDPA on CUDA can fall back to a kernel that holds T × T scores.
+        k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], 1) for x in (k, v))
+    pieces = zip(*(x.split(packed.lengths, dim=2) for x in (q, k, v)), strict=True)
+    outputs = [_causal(*piece, variant).transpose(1, 2) for piece in pieces]  # type: ignore[call-arg]
+    return torch.cat(outputs, dim=1)[..., :width]
+
+
+def plain_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor, variant: Variant) -> Tensor:
+    """The formula written out, for [B, heads, Q, d]. `mask` is added to the scores."""
+    rows, heads, queries, size = q.shape
+    groups = k.shape[1]
+    scores = (q.reshape(rows, groups, -1, size) @ k.mT).view(rows, heads, queries, -1)
+    scores = scores.float() * variant.scale
+    if variant.softcap is not None:
+        scores = variant.softcap * (scores / variant.softcap).tanh()
+    scores = scores + mask
+    if variant.sinks is not None:
+        sinks = variant.sinks.view(1, heads, 1, 1).expand(rows, -1, queries, -1)
+        scores = torch.cat([scores, sinks], dim=-1)
+    weights = scores.softmax(-1)[..., : k.shape[2]].to(v.dtype)
+    return (weights.reshape(rows, groups, -1, k.shape[2]) @ v).view(rows, heads, queries, -1)
+
+
+def _flash(q: Tensor, k: Tensor, v: Tensor, variant: Variant, packed: Packed) -> Tensor:
     return _flash_attention_forward(
         q.transpose(1, 2),
         k.transpose(1, 2),
@@ -112,32 +120,47 @@ def _flash(
         None,
         query_length=q.shape[2],
         is_causal=True,
-        softmax_scale=scale,
-        sliding_window=window,
+        softmax_scale=variant.scale,
+        sliding_window=variant.window,
+        softcap=variant.softcap,
         attn_implementation="flash_attention_2",
-        **{name: inputs[name] for name in boundaries},
+        cu_seq_lens_q=packed.boundaries,
+        cu_seq_lens_k=packed.boundaries,
+        max_length_q=max(packed.lengths),
+        max_length_k=max(packed.lengths),
     )
 
 
-def _causal(q: Tensor, k: Tensor, v: Tensor, scale: float | None, window: int | None) -> Tensor:
-    length, options = q.shape[2], {"scale": scale, "enable_gqa": q.shape[1] != k.shape[1]}
-    if window is None or length <= window:
-        return F.scaled_dot_product_attention(q, k, v, is_causal=True, **options)  # type: ignore[arg-type]
-    blocks = []
-    for start in range(0, length, _QUERY_BLOCK):
-        stop, first = min(start + _QUERY_BLOCK, length), max(start - window + 1, 0)
-        places = torch.arange(first, stop, device=q.device)
-        behind = places[start - first :, None] - places
-        blocks.append(
-            F.scaled_dot_product_attention(
-                q[:, :, start:stop],
-                k[:, :, first:stop],
-                v[:, :, first:stop],
-                attn_mask=(behind >= 0) & (behind < window),
-                **options,  # type: ignore[arg-type]
-            )
+def _causal(q: Tensor, k: Tensor, v: Tensor, variant: Variant) -> Tensor:
+    heads, length = q.shape[1:3]
+    window = min(variant.window or length, length)
+    if variant.fuses and window == length:
+        return F.scaled_dot_product_attention(
+            q, k, v, is_causal=True, scale=variant.scale, enable_gqa=heads != k.shape[1]
         )
+    size = _QUERY_BLOCK
+    if not variant.fuses:
+        size = max(min(size, _SCORES // (heads * (window + size))), 1)
+    blocks = []
+    for start in range(0, length, size):
+        stop, first = min(start + size, length), max(start - window + 1, 0)
+        block = q[:, :, start:stop], k[:, :, first:stop], v[:, :, first:stop], window, variant
+        if variant.fuses or not torch.is_grad_enabled():
+            blocks.append(_last_queries(*block))
+        else:  # the scores of all blocks together would be T × T
+            blocks.append(
+                checkpoint(_last_queries, *block, use_reentrant=False, preserve_rng_state=False)
+            )
     return torch.cat(blocks, dim=2)
 
 
-AttentionInterface.register(IMPLEMENTATION, packed_attention)
+def _last_queries(q: Tensor, k: Tensor, v: Tensor, window: int, variant: Variant) -> Tensor:
+    """Attention for queries that are at the last positions of `k`."""
+    places = torch.arange(k.shape[2], device=q.device)
+    behind = places[-q.shape[2] :, None] - places
+    seen = (behind >= 0) & (behind < window)
+    if not variant.fuses:
+        return plain_attention(q, k, v, torch.where(seen, 0.0, -torch.inf), variant)
+    return F.scaled_dot_product_attention(
+        q, k, v, attn_mask=seen, scale=variant.scale, enable_gqa=q.shape[1] != k.shape[1]
+    )

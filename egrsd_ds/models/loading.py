@@ -5,19 +5,17 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
-from transformers import AutoModelForCausalLM
 from transformers.utils import logging as transformers_logging
 
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.errors import UserError
-from egrsd_ds.head.output import Head
-from egrsd_ds.models.attention import IMPLEMENTATION, choose_attention
-from egrsd_ds.models.packing import pack
+from egrsd_ds.errors import UserError, first_line
+from egrsd_ds.models.architecture import auto_class, softcaps_attention
+from egrsd_ds.models.attention import choose_attention
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered, is_sharded
 from egrsd_ds.models.source import ModelSource, loading
+from egrsd_ds.models.verification import choose_path
 
-_PROBE = (5, 17, 3, 11, 29, 8)
 _FINGERPRINT_VALUES = 4096  # read from the start of each tensor
 
 
@@ -28,73 +26,57 @@ def choose_dtype(wanted: str, device: torch.device) -> torch.dtype:
     return getattr(torch, wanted)
 
 
-def load_policy(source: ModelSource, settings: ModelSettings, device: torch.device) -> Policy:
-    """The frozen base model on `device`, or in shards where ZeRO-3 has been announced."""
+def load_policy(
+    source: ModelSource, settings: ModelSettings, device: torch.device, *, towers: bool = False
+) -> Policy:
+    """The frozen language model on `device`, or in shards where ZeRO-3 has been announced.
+
+    With `towers`, the weights of its vision and audio towers are kept, in `Policy.towers`.
+    """
     dtype = choose_dtype(settings.dtype, device)
     attention = choose_attention(settings.attention, device, dtype)
-    _check_config(source.config, settings.model)
     # cuDNN's attention builds a plan for every new length, and nearly every length here is new.
     torch.backends.cuda.enable_cudnn_sdp(False)
+    model = load_model(source, settings.model, dtype)
+    policy = Policy(model, head_memory_mb=settings.head_memory_mb)
+    policy.place(device, move=not is_sharded(policy))
+    choose_path(policy, source.tokenizer, attention)
+    if policy.towers and not towers:
+        _release_towers(policy)
+    return policy
+
+
+def load_model(source: ModelSource, name: str, dtype: torch.dtype) -> Any:
+    """The whole model in its maker's class, frozen."""
     transformers_logging.disable_progress_bar()
     try:
-        with loading(settings.model):
-            model, report = AutoModelForCausalLM.from_pretrained(
+        with loading(name):
+            model, report = auto_class(source.config, name).from_pretrained(
                 source.location,
                 dtype=dtype,
-                attn_implementation=IMPLEMENTATION,
+                attn_implementation="eager" if softcaps_attention(source.config) else None,
                 output_loading_info=True,
                 **source.options,
             )
     except SafetensorError as error:
-        raise UserError(f"The weights of {settings.model} are damaged: {error}") from error
+        raise UserError(f"The weights of {name} are damaged: {error}") from error
+    except ImportError as error:
+        raise UserError(f"{name} needs another package: {first_line(error)}") from error
     if missing := sorted(report["missing_keys"]):
         raise UserError(
-            f"{settings.model} has no weights for {missing[0]} ({len(missing)} tensors in all), "
+            f"{name} has no weights for {missing[0]} ({len(missing)} tensors in all), "
             "so it is not a whole causal language model."
         )
-    policy = Policy(
-        model.requires_grad_(False), attention=attention, head_memory_mb=settings.head_memory_mb
-    )
-    policy.place(device, move=not is_sharded(policy))
-    return policy
+    return model.requires_grad_(False)
 
 
-def _check_config(config: Any, name: str) -> None:
-    layers = set(getattr(config, "layer_types", None) or ())
-    if other := layers - {"full_attention", "sliding_attention"}:
-        raise UserError(f"{name} has {', '.join(sorted(other))} layers, which are not supported.")
-    if getattr(config, "quantization_config", None):
-        raise UserError(f"{name} is quantized, which is not supported. Use its bf16 release.")
-
-
-class _CountLayers:
-    def __init__(self) -> None:
-        self.layers: set[int] = set()
-
-    def attend(self, layer: int, *_: Any) -> None:
-        self.layers.add(layer)
-
-
-@torch.no_grad()
-def check_policy(policy: Policy) -> None:
-    """Prove on a short input that packing and the head give this model's own logits."""
-    name, counter = type(policy.model).__name__, _CountLayers()
-    packed = pack([(_PROBE[:1], _PROBE[1:])], policy.device)
-    ours = policy.run(packed, Head.logits, kv_cache=counter)
-    if len(counter.layers) != policy.config.num_hidden_layers:
-        raise UserError(
-            f"{name} is not supported: only {len(counter.layers)} of its "
-            f"{policy.config.num_hidden_layers} layers use transformers' attention interface, so "
-            "packed sequences would leak into each other."
-        )
-    inputs = packed.model_inputs() | {"use_cache": False, "use_flash": policy.attention == "flash"}
-    own = policy.model(**inputs).logits[0].float()
-    tolerance = max(4 * torch.finfo(policy.dtype).eps, 1e-4) * own.abs().max()
-    if ours.shape != own.shape or not (ours - own).abs().max() <= tolerance:
-        raise UserError(
-            f"{name} is not supported: its logits are not finite, or its output layer does more "
-            "than a matrix with a bias, a scale or soft-capping."
-        )
+def _release_towers(policy: Policy) -> None:
+    """Keep the towers' structure, which names an adapter's targets, and none of their memory."""
+    for tower in policy.towers.values():
+        for module in tower.modules():
+            module._parameters.clear()
+            module._buffers.clear()
+    torch.cuda.empty_cache()
 
 
 def fingerprint(policy: Policy) -> str:

@@ -1,5 +1,6 @@
 """The LoRA adapters on a policy: the student's, and a moving teacher's."""
 
+import copy
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -9,12 +10,14 @@ from typing import Any
 import torch
 from peft import LoraConfig, get_peft_model
 from peft.tuners.lora import LoraLayer
+from peft.utils import INCLUDE_LINEAR_LAYERS_SHORTHAND
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.config.model import LoraSettings
-from egrsd_ds.errors import UserError, nearest
+from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
+from egrsd_ds.models.lora_targets import projections, target_modules
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
 
@@ -22,23 +25,13 @@ STUDENT, TEACHER = "default", "teacher"
 
 
 def new_lora_config(policy: Policy, settings: LoraSettings) -> LoraConfig:
-    layers = {
-        name.rpartition(".")[2]: layer
-        for name, layer in policy.model.base_model.named_modules()
-        if isinstance(layer, nn.Linear | Conv1D)
-    }
-    for target in settings.lora_targets:
-        if target not in layers:
-            raise UserError(
-                f"--lora-targets: {target!r} is not one of this model's projections "
-                f"({', '.join(layers)}); the embeddings and the output layer stay frozen."
-                f"{nearest(target, layers)}"
-            )
+    """Under ZeRO-3 every rank must call it."""
+    layers = projections(policy, settings.lora_targets)
     return LoraConfig(
         task_type="CAUSAL_LM",
         r=settings.lora_rank,
         lora_alpha=settings.lora_alpha,
-        target_modules=list(settings.lora_targets or layers),
+        target_modules=target_modules(policy, list(layers)),
         fan_in_fan_out=any(isinstance(layer, Conv1D) for layer in layers.values()),
     )
 
@@ -55,6 +48,8 @@ class Adapters:
 
     def __init__(self, policy: Policy, config: LoraConfig, seed: int = 0) -> None:
         self._policy = policy
+        # PEFT shortens a list of targets to what is unique here, where the towers are missing.
+        self._targets = copy.copy(config.target_modules)
         try:
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(seed)
@@ -67,6 +62,8 @@ class Adapters:
         ends = (policy.model.get_input_embeddings(), policy.model.get_output_embeddings())
         if any(isinstance(layer, LoraLayer) for layer in ends):
             raise UserError("An adapter on the embeddings or the output layer is not supported.")
+        if self._peft.peft_config[STUDENT].target_parameters:
+            raise UserError("An adapter on fused experts is not supported.")
 
     @classmethod
     def from_folder(cls, policy: Policy, folder: str | Path) -> "Adapters":
@@ -80,7 +77,8 @@ class Adapters:
 
     def add_teacher(self) -> None:
         """A second, frozen adapter of the same shape."""
-        config = self._peft.peft_config[STUDENT]
+        config = copy.deepcopy(self._peft.peft_config[STUDENT])
+        config.target_modules = copy.copy(self._targets)
         self._peft.add_adapter(TEACHER, config, autocast_adapter_dtype=False)
         self._activate(STUDENT)
         self._policy.eval()
@@ -88,6 +86,8 @@ class Adapters:
     def config(self) -> dict[str, Any]:
         """The content of `adapter_config.json`."""
         config = self._peft.peft_config[STUDENT].to_dict() | {"inference_mode": True}
+        if self._targets != INCLUDE_LINEAR_LAYERS_SHORTHAND:
+            config["target_modules"] = self._targets
         return json.loads(json.dumps(config, default=sorted))
 
     def parameters(self, adapter: str = STUDENT) -> dict[str, nn.Parameter]:

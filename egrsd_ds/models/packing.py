@@ -28,18 +28,17 @@ class Packed:
     remaining: Tensor  # [N], tokens that follow each one in its completion
     counts: tuple[int, ...]  # completion tokens in each sequence
 
-    def model_inputs(self) -> dict[str, Any]:
-        """Keyword arguments for a transformers backbone, in flash-attn's variable-length form."""
-        longest = max(self.lengths)
-        return {
-            "input_ids": self.ids,
-            "position_ids": self.positions,
-            "cu_seq_lens_q": self.boundaries,
-            "cu_seq_lens_k": self.boundaries,
-            "max_length_q": longest,
-            "max_length_k": longest,
-            "packed_lengths": self.lengths,
-        }
+    def end_to_end(self) -> tuple[dict[str, Any], Tensor]:
+        """A model's arguments for the packed path, and the scored places in its output."""
+        return {"input_ids": self.ids, "position_ids": self.positions}, self.scored
+
+    def padded(self) -> tuple[dict[str, Any], Tensor]:
+        """The same for the general path: a row for each sequence, with its last token repeated."""
+        width, (starts, ends) = max(self.lengths), (self.boundaries[:-1], self.boundaries[1:])
+        columns = torch.arange(width, device=self.ids.device)
+        ids = self.ids[0, torch.minimum(starts[:, None] + columns, ends[:, None] - 1)]
+        rows = torch.bucketize(self.scored, ends, right=True)
+        return {"input_ids": ids}, rows * width + self.positions[0, self.scored]
 
 
 def pack(pairs: Sequence[Pair], device: torch.device) -> Packed:

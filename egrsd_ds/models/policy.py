@@ -1,4 +1,9 @@
-"""The module that DeepSpeed wraps: a backbone whose hidden states go straight to the tiled head."""
+"""The module that DeepSpeed wraps: a model whose hidden states go straight to the tiled head.
+
+It computes on one of two paths. The packed path lays sequences end to end, with our attention and
+cache. The general path gives each a row of its own, padded on the right, where a causal model
+cannot see the padding, and leaves everything else to the model.
+"""
 
 import functools
 from collections.abc import Callable
@@ -7,46 +12,39 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
-from transformers.modeling_layers import GradientCheckpointingLayer
 
 from egrsd_ds.head.output import Head
+from egrsd_ds.models.architecture import text_config
+from egrsd_ds.models.kv_cache import KVCache
+from egrsd_ds.models.output_layer import OutputLayer, UseHead
+from egrsd_ds.models.packed_path import PackedPath, Pass
 from egrsd_ds.models.packing import Packed
+from egrsd_ds.models.recurrent import CACHE_NAMES
+from egrsd_ds.models.structure import decoder_layers
 
 T = TypeVar("T")
-UseHead = Callable[[Head, Tensor], T]
-
-
-class _OutputLayer(nn.Module):
-    """Owns the output matrix while the head runs, because ZeRO-3 gathers weights by module."""
-
-    def __init__(self, layer: nn.Module, config: Any, memory_mb: int | None) -> None:
-        super().__init__()
-        self.weight, self.bias = layer.weight, layer.bias
-        self.softcap = getattr(config, "final_logit_softcapping", None)
-        # Cohere multiplies its logits and Granite divides them.
-        self.scale = (getattr(config, "logit_scale", None) or 1) / getattr(
-            config, "logits_scaling", 1
-        )
-        self.memory_mb = memory_mb
-
-    def forward(self, hidden: Tensor, use: UseHead[T]) -> T:
-        head = Head(self.weight, self.bias, self.softcap, self.memory_mb)  # type: ignore[arg-type]
-        return use(head, hidden if self.scale == 1 else hidden * self.scale)
 
 
 class Policy(nn.Module):
     """A causal language model, with or without LoRA layers in it.
 
     It stays in evaluation mode, so that no dropout makes the trainer score another distribution
-    than the sampler drew from.
+    than the sampler drew from. It starts on the general path; `models.verification` settles that.
     """
 
-    def __init__(self, model: Any, *, attention: str, head_memory_mb: int | None = None) -> None:
+    def __init__(self, model: Any, *, head_memory_mb: int | None = None) -> None:
         super().__init__()
         self.model = model
-        self.config = model.config
-        self.attention = attention
-        self.output = _OutputLayer(model.get_output_embeddings(), model.config, head_memory_mb)
+        self.config = text_config(model.config)
+        self.output = OutputLayer(model, head_memory_mb)
+        self.packed_path: PackedPath | None = None
+        self.obstacle = ""  # why it is on the general path
+        self.caches = False  # on the general path: whether the model's own cache works
+        self.cache_bytes = (0, 0)  # of a row that is decoded: for each token, and beside those
+        self.called: set[str] | None = None  # the modules that run on text, if that is known
+        self.towers: dict[str, nn.Module] = {}  # taken out of the model, by name
+        self.reference: Any = None  # what the model's own forward pass gave as it was loaded
+        self._device = self.output.weight.device
         self.eval()
 
     def train(self, mode: bool = True) -> "Policy":
@@ -66,42 +64,89 @@ class Policy(nn.Module):
 
     @property
     def dtype(self) -> torch.dtype:
-        return self.output.weight.dtype  # type: ignore[return-value]
+        return self.output.weight.dtype
 
-    def forward(self, use: UseHead[T], scored: Tensor | None = None, **inputs: Any) -> T:
-        """`use(head, hidden[N, D])` at the `scored` positions, or at all of them."""
-        hidden = self.model.base_model(
-            **inputs, use_cache=False, use_flash=self.attention == "flash"
-        ).last_hidden_state.flatten(0, 1)
-        return self.output(hidden if scored is None else hidden.index_select(0, scored), use)
+    @property
+    def attention(self) -> str:
+        if self.packed_path is None:
+            return self.config._attn_implementation
+        return "flash" if self.packed_path.flash else "sdpa"
 
-    def run(self, packed: Packed, use: UseHead[T], **inputs: Any) -> T:
+    def forward(
+        self, use: UseHead[T], inputs: Packed | dict[str, Any], cache: KVCache | None = None
+    ) -> T:
+        """`use(head, hidden[N, D])` where `inputs` are scored, or at the end of each row.
+
+        A dictionary holds the model's own arguments, and gets the cache that the model returns.
+        """
+        scored: Any = (slice(None), -1)
+        packed = inputs if isinstance(inputs, Packed) else None
+        if packed is not None:
+            given, scored = packed.end_to_end() if self.packed_path else packed.padded()
+        else:
+            given = inputs  # type: ignore[assignment]
+        if self.packed_path is not None:
+            self.packed_path.current = Pass(packed, cache)
+        try:
+            with self.output.tapped(self.device) as tap:
+                output = self.model(**{"use_cache": False} | given)
+        finally:
+            if self.packed_path is not None:
+                self.packed_path.current = Pass()
+        if given.get("use_cache"):
+            given.update({name: output[name] for name in (*CACHE_NAMES, "state") if name in output})
+        assert tap.hidden is not None
+        if packed is None:
+            return self.output(tap.hidden[scored], use)
+        return self.output(tap.hidden.flatten(0, 1).index_select(0, scored), use)
+
+    def run(self, packed: Packed, use: UseHead[T], cache: KVCache | None = None) -> T:
         """`use(head, hidden[N, D])` on the positions that predict completion tokens."""
-        return self(use, packed.scored, **packed.model_inputs(), **inputs)
+        return self(use, packed, cache)
 
     def next_logits(
         self,
         tokens: Tensor,
         positions: Tensor,
-        kv_cache: Any,
+        cache: KVCache,
         logits: UseHead[Tensor] = Head.logits,
     ) -> Tensor:
-        """One decoding step: [B] tokens at [B] positions to logits [B, V]."""
-        inputs = {"input_ids": tokens[:, None], "position_ids": positions[:, None]}
-        return self(logits, **inputs, kv_cache=kv_cache)
+        """One decoding step on the packed path: [B] tokens at [B] positions to logits [B, V]."""
+        return self(
+            logits, {"input_ids": tokens[:, None], "position_ids": positions[:, None]}, cache
+        )
+
+    def extend(
+        self, tokens: Tensor, past: dict[str, Any], logits: UseHead[Tensor] = Head.logits
+    ) -> Tensor:
+        """One decoding step on the general path: [B, n] more tokens to logits [B, V].
+
+        `past` starts empty, and carries the model's cache, or without one the tokens so far.
+        """
+        if not self.caches and past:
+            tokens = torch.cat([past["input_ids"], tokens], dim=1)
+        past.update(input_ids=tokens, use_cache=self.caches)
+        return self(logits, past)
 
     def layers(self) -> list[nn.Module]:
-        return [m for m in self.model.modules() if isinstance(m, GradientCheckpointingLayer)]
+        return decoder_layers(self.model)
 
     def checkpoint_activations(self) -> None:
         """Recompute each layer in backward. transformers' own switch needs training mode."""
         for layer in self.layers():
-            layer.forward = functools.partial(_checkpointed, layer.forward)
+            layer.forward = functools.partial(_checkpointed, layer.forward, self.packed_path)
 
 
-def _checkpointed(forward: Callable[..., T], *args: Any, **kwargs: Any) -> T:
+def _checkpointed(
+    forward: Callable[..., T], path: PackedPath | None, /, *args: Any, **kwargs: Any
+) -> T:
     if not torch.is_grad_enabled():
         return forward(*args, **kwargs)
-    return checkpoint(
-        functools.partial(forward, **kwargs), *args, use_reentrant=False, preserve_rng_state=False
-    )
+    own = path.current if path else None
+
+    def replayed(*args: Any) -> T:
+        if path is not None and own is not None:  # in backward its pass is over
+            path.current = own
+        return forward(*args, **kwargs)
+
+    return checkpoint(replayed, *args, use_reentrant=False, preserve_rng_state=False)

@@ -1,7 +1,7 @@
 """Access to weights that ZeRO-3 may have split over the ranks."""
 
-from collections.abc import Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from torch import Tensor, nn
 
@@ -18,3 +18,26 @@ def gathered(weights: Iterable[Tensor], *, write: bool = False) -> AbstractConte
     from deepspeed.runtime.zero import GatheredParameters
 
     return GatheredParameters(sharded, modifier_rank=0 if write else None)
+
+
+@contextmanager
+def gathering_by_layer(model: nn.Module, layers: Iterable[nn.Module]) -> Iterator[None]:
+    """Run a sharded model before DeepSpeed wraps it, with one of `layers` whole at a time.
+
+    Unlike DeepSpeed's own hooks, these are left in good order by a pass that fails.
+    """
+    rest = set(model.parameters())
+    with ExitStack() as stack, ExitStack() as running:
+        for layer in layers if is_sharded(model) else ():
+            rest -= set(layer.parameters())
+            stack.enter_context(
+                layer.register_forward_pre_hook(
+                    lambda own, _: running.enter_context(gathered(own.parameters()))
+                )
+            )
+            stack.enter_context(
+                layer.register_forward_hook(lambda *_: running.close(), always_call=True)
+            )
+        for weight in (weight for weight in model.parameters() if weight in rest):
+            stack.enter_context(gathered([weight]))
+        yield

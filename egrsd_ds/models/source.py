@@ -11,6 +11,7 @@ from egrsd_ds.config.documents import read_text
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import Unreachable, UserError
+from egrsd_ds.models.architecture import max_positions, refuse_unsupported, text_config
 from egrsd_ds.models.stop_tokens import stop_token_id, turn_end
 
 
@@ -76,19 +77,23 @@ def open_source(settings: ModelSettings, chat_template: str | None = None) -> Mo
     options = {"revision": settings.model_revision, "trust_remote_code": settings.trust_remote_code}
     with loading(settings.model):
         config = AutoConfig.from_pretrained(location, **options)
+        refuse_unsupported(config, settings.model)
         tokenizer = AutoTokenizer.from_pretrained(location, **options)
     if not tokenizer.encode("1 + 1", add_special_tokens=False):
         raise UserError(f"{settings.model} has no tokenizer files. Save its tokenizer beside it.")
     if template is not None:
         tokenizer.chat_template = template
     # Only the end tokens are taken from generation_config.json, never its sampling settings.
-    ends = [tokenizer.eos_token_id, getattr(config, "eos_token_id", None)]
+    ends = [
+        tokenizer.eos_token_id,
+        *(getattr(c, "eos_token_id", None) for c in (config, text_config(config))),
+    ]
     with suppress(OSError):
         generation = GenerationConfig.from_pretrained(location, revision=settings.model_revision)
         ends.append(generation.eos_token_id)
     flat = [token for end in ends for token in (end if isinstance(end, list) else [end])]
     declared = [token for token in flat if token is not None]
-    size = getattr(config.get_text_config(), "vocab_size", None)
+    size = getattr(text_config(config), "vocab_size", None)
     added = [stop_token_id(tokenizer, given, size) for given in settings.stop_token]
     found = (turn_end(tokenizer, declared), *declared, *added)
     end_tokens = tuple(dict.fromkeys(token for token in found if token is not None))
@@ -97,15 +102,7 @@ def open_source(settings: ModelSettings, chat_template: str | None = None) -> Mo
             f"{settings.model} names no end-of-sequence token in any of its files. Give one with "
             "--stop-token."
         )
-    positions = _max_positions(config)
+    positions = max_positions(config)
     return ModelSource(
         location, options, config, tokenizer, end_tokens, positions, settings.stop_token
     )
-
-
-def _max_positions(config: Any) -> int | None:
-    rope = getattr(config, "rope_parameters", None) or {}
-    if rope.get("rope_type") == "longrope":
-        # Past this its frequencies switch for a whole batch, so one row would change the others.
-        return rope["original_max_position_embeddings"]
-    return getattr(config, "max_position_embeddings", None)

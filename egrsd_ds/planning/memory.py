@@ -7,13 +7,13 @@ import torch
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
+from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer
 from egrsd_ds.planning.workload import Workload, workload
 from egrsd_ds.planning.zero import pinned, zero_memory
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS
 from egrsd_ds.rollout.hybrid import CACHE_SHARE
-from egrsd_ds.rollout.kv_cache import bytes_per_token
 from egrsd_ds.rollout.scratch import SCRATCH_LIMIT
 
 GB = 2**30

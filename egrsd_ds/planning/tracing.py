@@ -141,17 +141,18 @@ class Tracer:
         self, layers: int, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool
     ) -> Activations:
         policy, _ = self._build(layers, dtype)
+        AttentionInterface.register(
+            _ATTENTION, functools.partial(_fused_attention, repeat_kv=repeat_kv)
+        )
         if checkpointing:
             policy.checkpoint_activations()
         packed = pack([([0] * _TOKENS, [0])], _META)
         existing = [*policy.parameters(), *policy.buffers(), packed.ids, packed.positions]
         try:
             with torch.no_grad(), LiveBytes(existing) as forward:
-                policy.run(packed, lambda head, hidden: None, repeat_kv=repeat_kv)
+                policy.run(packed, lambda head, hidden: None)
             with torch.enable_grad(), LiveBytes(existing) as both:
-                loss, kept = policy.run(
-                    packed, lambda head, hidden: (hidden.sum(), both.now), repeat_kv=repeat_kv
-                )
+                loss, kept = policy.run(packed, lambda head, hidden: (hidden.sum(), both.now))
                 both.made.clear()
                 loss.backward()
         except (RuntimeError, NotImplementedError) as error:
@@ -180,7 +181,7 @@ class Tracer:
                 raise UserError(
                     f"{self._model.model} is not a causal language model: {first_line(error)}"
                 ) from error
-            policy = Policy(model.requires_grad_(False), attention="sdpa")
+            policy = Policy(model.requires_grad_(False))
             return policy, Adapters(policy, self._lora_config(policy))
 
     def _lora_config(self, policy: Policy) -> LoraConfig:

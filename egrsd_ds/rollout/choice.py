@@ -14,10 +14,11 @@ from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_files import read_adapter_config
-from egrsd_ds.models.loading import check_policy, choose_dtype, load_policy
+from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
+from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Sampler
 from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, largest_rank, obstacle
@@ -95,7 +96,7 @@ class _HybridEvaluation:
         self.replica, self.replicas, self.writes = world.rank, world.size, True
         self._rollout, self._source, self._world = rollout, source, world
         self._policy = load_policy(source, model, world.device)
-        check_policy(self._policy)
+        logger.info("%s", describe_path(self._policy))
         self._adapters: Adapters | None = None
         self.use(None)
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
+from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
-from egrsd_ds.rollout.kv_cache import KVCache
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
 from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, sample
 from egrsd_ds.rollout.scratch import decoding_head
@@ -21,7 +21,7 @@ PREFILL_TOKENS = {"cpu": 2048, "cuda": 16384}
 
 
 @dataclass
-class _Row:
+class Row:
     index: int
     request: Request
     stream: np.random.Generator
@@ -41,6 +41,13 @@ class _Row:
     def left(self) -> int:
         return self.request.max_tokens - len(self.tokens)
 
+    def completion(self, end_tokens: Collection[int]) -> Completion | None:
+        """None while it is still running."""
+        finished = self.tokens[-1] in end_tokens
+        if finished or self.left == 0:
+            return Completion(tuple(self.tokens), tuple(self.logprobs), finished)
+        return None
+
 
 class Decoder:
     """One call's rows and cache. `before_pass` runs ahead of every forward pass."""
@@ -58,7 +65,7 @@ class Decoder:
         self._slots, self._before_pass = slots, before_pass
         self._logits = decoding_head(slots, sharded=is_sharded(policy))
         self._waiting = deque(enumerate(requests))
-        self._rows: list[_Row] = []  # a row's place here is its slot in the cache
+        self._rows: list[Row] = []  # a row's place here is its slot in the cache
         self._cache = KVCache(slots, max(len(r.prompt) + r.max_tokens for r in requests))
 
     def run(self, on_done: OnDone, stop: Callable[[], bool]) -> None:
@@ -71,17 +78,21 @@ class Decoder:
 
     def _admit(self) -> None:
         """Fill the free slots. A prompt that several rows share goes through the model once."""
-        holders = {row.request.prompt: slot for slot, row in enumerate(self._rows)}
+        # A running row still has its prompt's keys, but its recurrent state has moved on.
+        running = [] if self._cache.states.stores() else self._rows
+        holders = {row.request.prompt: slot for slot, row in enumerate(running)}
         group: list[int] = []
         sources, targets, tokens = [], [], 0
         while self._waiting and len(self._rows) < self._slots:
             index, request = self._waiting.popleft()
             slot = len(self._rows)
-            self._rows.append(_Row(index, request, np.random.default_rng(request.seed)))
+            self._rows.append(Row(index, request, np.random.default_rng(request.seed)))
             if (holder := holders.setdefault(request.prompt, slot)) != slot:
                 sources.append(holder)
                 targets.append(slot)
-            elif len(request.prompt) > 1:
+            elif len(request.prompt) == 1:
+                self._cache.clear(slot)
+            else:
                 if tokens + len(request.prompt) > PREFILL_TOKENS[self._policy.device.type]:
                     self._prefill(group)
                     group, tokens = [], 0
@@ -98,7 +109,7 @@ class Decoder:
         owners = torch.from_numpy(np.repeat(slots, packed.lengths)).to(device)
         self._cache.aim(owners, packed.positions[0], max(packed.lengths), decoding=False)
         self._before_pass()
-        self._policy.run(packed, lambda head, hidden: None, kv_cache=self._cache)
+        self._policy.run(packed, lambda head, hidden: None, self._cache)
 
     def _decode(self) -> None:
         rows, device = self._rows, self._policy.device
@@ -128,10 +139,9 @@ class Decoder:
         """Hand over the finished rows, and move the last running ones into their slots."""
         rows, done = self._rows, set()
         for slot, row in enumerate(rows):
-            finished = row.tokens[-1] in self._end_tokens
-            if finished or row.left == 0:
+            if completion := row.completion(self._end_tokens):
                 done.add(slot)
-                on_done(row.index, Completion(tuple(row.tokens), tuple(row.logprobs), finished))
+                on_done(row.index, completion)
         running = len(rows) - len(done)
         holes = sorted(slot for slot in done if slot < running)
         movers = [slot for slot in range(running, len(rows)) if slot not in done]

@@ -15,7 +15,7 @@ from egrsd_ds.models.packing import FILLER, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.decoding import Decoder
-from egrsd_ds.rollout.kv_cache import bytes_per_token
+from egrsd_ds.rollout.lockstep import LockstepDecoder
 from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
 from egrsd_ds.rollout.scratch import folded
 from egrsd_ds.world import World
@@ -56,7 +56,8 @@ class HybridSampler:
                 slots = self._slots(requests)
                 if self._adapters is not None and not (base or self._sharded):
                     stack.enter_context(folded(self._adapters, slots))
-                Decoder(
+                decoder = Decoder if self._policy.packed_path else LockstepDecoder
+                decoder(
                     self._policy,
                     requests,
                     distribution,
@@ -76,6 +77,7 @@ class HybridSampler:
         else:
             memory = psutil.virtual_memory().total // self._world.local_size
         longest = max(len(request.prompt) + request.max_tokens for request in requests)
-        row = longest * bytes_per_token(self._policy.config, self._policy.dtype.itemsize)
+        per_token, beside = self._policy.cache_bytes
+        row = max(longest * per_token + beside, 1)
         fit = int(CACHE_SHARE[device.type] * memory / row)
         return max(min(fit, self._max_rows, len(requests)), 1)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from egrsd_ds.head.output import Head
 from egrsd_ds.models.lora import STUDENT, Adapters
-from egrsd_ds.models.policy import UseHead
+from egrsd_ds.models.output_layer import UseHead
 
 SCRATCH_LIMIT = 1 << 28  # bytes; a larger copy costs more memory than its speed is worth
 _ONEDNN_FROM = 1 << 16  # entries of a matrix; below this the call costs more than it saves

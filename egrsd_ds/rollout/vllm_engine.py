@@ -18,8 +18,9 @@ from torch import Tensor
 
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
+from egrsd_ds.models.architecture import text_config
+from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.kv_cache import bytes_per_token
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
 from egrsd_ds.rollout.vllm_process import contained, shut_down, stepping
 from egrsd_ds.world import World
@@ -97,7 +98,9 @@ def engine_arguments(
             "gpu_memory_utilization": shape.memory_fraction,
             "enable_sleep_mode": shape.sleeps,
         }
-    row = (shape.window + 2 * _CPU_BLOCK) * bytes_per_token(source.config, shape.dtype.itemsize)
+    row = (shape.window + 2 * _CPU_BLOCK) * bytes_per_token(
+        text_config(source.config), shape.dtype.itemsize
+    )
     cache = max(min(shape.rows * row, _CPU_CACHE_BYTES), 2 * row)
     return arguments | {"enforce_eager": True, "kv_cache_memory_bytes": cache}
 

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from transformers import AutoModelForCausalLM
 
 from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
+from egrsd_ds.models.architecture import auto_class
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
@@ -84,7 +84,9 @@ def check_adapters(source: ModelSource, folders: Sequence[str | Path]) -> None:
         return
     with torch.device("meta"):
         trusted = source.options["trust_remote_code"]
-        skeleton = AutoModelForCausalLM.from_config(source.config, trust_remote_code=trusted)
-    policy = Policy(skeleton, attention="sdpa")
+        skeleton = auto_class(source.config, source.location).from_config(
+            source.config, trust_remote_code=trusted
+        )
+    policy = Policy(skeleton)
     for folder in folders:
         Adapters.from_folder(policy, folder).remove()

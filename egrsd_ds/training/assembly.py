@@ -9,11 +9,13 @@ from safetensors.torch import load_file, save
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.models.adapter_files import WEIGHTS, adapter_files, read_adapter_weights
-from egrsd_ds.models.loading import check_policy, choose_dtype, fingerprint, load_policy
+from egrsd_ds.models.architecture import hidden_size
+from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.verification import check_wrapped, describe_path
 from egrsd_ds.objectives.advantages import RewardStatistics
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.choice import choose_rollout, make_sampler
@@ -76,18 +78,17 @@ def assemble(
     rollout = choose_rollout(settings.rollout.rollout, world.device)
     config = engine_config(
         settings.layout.deepspeed,
-        source.config.hidden_size,
+        hidden_size(source.config),
         choose_dtype(settings.model.dtype, world.device),
         settings.optimizer.max_grad_norm,
         world,
     )
     with sharded_loading(config):
         policy = load_policy(source, settings.model, world.device)
-    lora = world.from_first(
-        lambda: (
-            saved_lora_config(start_from) if start_from else new_lora_config(policy, settings.lora)
-        )
-    )
+    if start_from:
+        lora = world.from_first(lambda: saved_lora_config(start_from))
+    else:
+        lora = new_lora_config(policy, settings.lora)
     adapters = Adapters(policy, lora, settings.run.seed)
     teacher = Teacher(policy, adapters, method)
     if settings.layout.activation_checkpointing:
@@ -95,7 +96,7 @@ def assemble(
     engine = Engine(policy, adapters, config, settings.optimizer, world)
     cleanup.callback(engine.close)
     model_fingerprint = fingerprint(policy)
-    check_policy(policy)
+    check_wrapped(policy)
     if start_from:
         weights = world.from_first(lambda: read_adapter_weights(start_from))
         engine.restore(OptimizerState(weights, {}, 0))
@@ -123,6 +124,7 @@ def assemble(
         "dtype": str(policy.dtype).removeprefix("torch."),
         "zero_stage": engine.stage,
         "attention": policy.attention,
+        "path": describe_path(policy),
         "rollout": sampler.name if sampler else "none",
         "window": framing.window,
     }

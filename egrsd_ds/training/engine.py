@@ -29,8 +29,9 @@ from egrsd_ds.config.deepspeed_json import AUTO, load_deepspeed_json, stated
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, Packed, pack
-from egrsd_ds.models.policy import Policy, UseHead
+from egrsd_ds.models.policy import Policy
 from egrsd_ds.world import World
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -106,7 +107,8 @@ def _gather_by_layer(policy: Policy) -> None:
     """Have ZeRO-3 gather once for each decoder layer, not for each projection and LoRA matrix."""
 
     def require_gradient(_layer: torch.nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        inputs[0].requires_grad_(torch.is_grad_enabled())
+        if inputs and torch.is_grad_enabled() and not inputs[0].requires_grad:
+            inputs[0].requires_grad_()
 
     if layers := policy.layers():
         set_z3_leaf_modules(policy, list({type(layer) for layer in layers}))
@@ -151,6 +153,7 @@ class Engine:
         self._policy, self._adapters, self._world = policy, adapters, world
         self._parameters = adapters.parameters()
         self.stage: int = config["zero_optimization"]["stage"]
+        self.pads = policy.packed_path is None
         self.updates = 0
         offloaded = stated(config, "zero_optimization.offload_optimizer.device") == "cpu"
         self._adam = torch.optim.AdamW(
@@ -173,10 +176,15 @@ class Engine:
                 # Leaving the block reduces what is there, which the other ranks do not expect.
                 self._policy.zero_grad()
                 raise
+            # Ranks must reduce the same tensors, though one's tokens may have missed an expert.
+            # ZeRO-3 sees to that itself.
+            for weight in self._parameters.values() if self.stage < 3 else ():
+                if weight.grad is None and getattr(weight, "grad_accum", None) is None:
+                    weight.grad = torch.zeros_like(weight)
 
     def backward(self, packed: Packed, loss: UseHead[Tensor]) -> None:
         """Add the gradient of `loss(head, hidden)`, this micro-batch's part of the step's loss."""
-        part = self.deepspeed(loss, packed.scored, **packed.model_inputs())
+        part = self.deepspeed(loss, packed)
         self.deepspeed.backward(part * self._world.size)  # it averages where the parts must add
 
     def backward_nothing(self) -> None:

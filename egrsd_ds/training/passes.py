@@ -117,7 +117,9 @@ class Passes:
         ]
         budget = self.layout.micro_batch_tokens or MICRO_BATCH_TOKENS[self.world.device.type]
         plans = [
-            micro_batches(share, lengths, budget, self.layout.micro_batch_size)
+            micro_batches(
+                share, lengths, budget, self.layout.micro_batch_size, padded=self.engine.pads
+            )
             for share in balance(costs, self.world.size)
         ]
         own = plans[self.world.rank]

@@ -150,5 +150,6 @@ def _announcement(settings: TrainSettings, facts: dict[str, Any], folder: Path) 
     return (
         f"Training {settings.model.model} with {settings.method.method} into {folder}\n"
         f"  {facts['ranks']} × {facts['device']}, {facts['dtype']}, ZeRO-{facts['zero_stage']}, "
-        f"attention {facts['attention']}, rollout {facts['rollout']}, window {facts['window']}"
+        f"attention {facts['attention']}, rollout {facts['rollout']}, window {facts['window']}\n"
+        f"  {facts['path']}"
     )

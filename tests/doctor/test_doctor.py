@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from egrsd_ds.cli.main import main
 from egrsd_ds.head import logprobs
 from egrsd_ds.models import attention
-from egrsd_ds.rollout.kv_cache import KVCache
+from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.rollout.vllm_samplers import VllmSampler
 from egrsd_ds.tracking.store import client
 from egrsd_ds.training.engine import Engine

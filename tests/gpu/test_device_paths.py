@@ -16,11 +16,11 @@ from egrsd_ds import evaluate, train
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.doctor.numerics import check_attention, check_head
 from egrsd_ds.doctor.rollouts import bench, check_rollout
+from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import open_source
-from egrsd_ds.rollout.kv_cache import KVCache
 from egrsd_ds.rollout.protocol import Distribution
 from egrsd_ds.rollout.sampling import sample
 from egrsd_ds.training.health import GAP_LIMIT
@@ -58,7 +58,10 @@ def no_waiting(device):
 
 def policy_on(device, attention="sdpa"):
     model = ModelSettings(dtype="bfloat16", attention=attention, head_memory_mb=1)
-    return load_policy(open_source(model), model, torch.device(device))
+    # A path is chosen by its values, and `meta` has none.
+    policy = load_policy(open_source(model), model, torch.device(device.replace("meta", "cpu")))
+    policy.place(torch.device(device))
+    return policy
 
 
 @pytest.mark.parametrize(

@@ -157,7 +157,7 @@ def test_flash_attn_is_called_as_its_variable_length_function_documents(small_mo
         flash, "_lazy_imports", lambda *a, **k: (None, varlen, *[None] * (size - 2))
     )
     _, policy = open_policy(small_models("olmo3"))
-    policy.attention = "flash"
+    policy.packed_path.flash = True
 
     expected = plain_logprobs(oracle.plain_model(small_models("olmo3"))).float()
     torch.testing.assert_close(packed_logprobs(policy), expected, atol=1e-4, rtol=0)
@@ -168,7 +168,7 @@ def test_flash_attn_is_called_as_its_variable_length_function_documents(small_mo
             assert call[name].dtype == torch.int32 and call[name].tolist() == [0, 13, 14, 50, 81]
         assert call["max_seqlen_q"] == call["max_seqlen_k"] == 36
         assert type(call["max_seqlen_q"]) is int and call["dropout_p"] == 0
-    positions = pack(PAIRS, policy.device).model_inputs()["position_ids"]
+    positions = pack(PAIRS, policy.device).positions
     assert positions.tolist() == [[*range(13), 0, *range(36), *range(31)]]
 
 

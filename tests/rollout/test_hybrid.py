@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from egrsd_ds.demo import MODEL_FOLDER
+from egrsd_ds.models import kv_cache
 from egrsd_ds.models.lora import Adapters
-from egrsd_ds.rollout import decoding, kv_cache, scratch
+from egrsd_ds.rollout import decoding, scratch
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
 from tests.support import oracle

@@ -3,7 +3,7 @@
 import torch
 
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.models.loading import check_policy, load_policy
+from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.source import open_source
 from egrsd_ds.world import World
 
@@ -14,7 +14,6 @@ def open_policy(folder, device="cpu", **settings):
     model = ModelSettings(model=folder, **settings)
     source = open_source(model)
     policy = load_policy(source, model, torch.device(device))
-    check_policy(policy)
     return source, policy
 
 

@@ -29,8 +29,9 @@ from torch.profiler import ProfilerActivity, profile, record_function
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from egrsd_ds import train, world
+from egrsd_ds.models import loading
 from egrsd_ds.models.sharding import is_sharded
-from egrsd_ds.training import assembly, step
+from egrsd_ds.training import step
 from egrsd_ds.training.engine import Engine
 
 
@@ -95,10 +96,10 @@ def loading_zeros(load):
     """Only rank 0 reads a sharded model, and what it sends never arrives here."""
 
     def loaded(*args, **kwargs):
-        policy = load(*args, **kwargs)
-        for weight in policy.parameters() if is_sharded(policy) else ():
+        model = load(*args, **kwargs)
+        for weight in model.parameters() if is_sharded(model) else ():
             weight.ds_tensor.zero_()
-        return policy
+        return model
 
     return loaded
 
@@ -162,7 +163,7 @@ def play(rank, size, sent, report, settings):
         file = stack.enter_context(open(sent, "rb" if rank else "wb"))
         world._world = Understudy(rank, size, 1, torch.device("cpu"), sent=file)
         for owner, name, wrapped in (
-            (assembly, "load_policy", loading_zeros(assembly.load_policy)),
+            (loading, "load_model", loading_zeros(loading.load_model)),
             (Engine, "restore", checking_shards(Engine.restore, found)),
             (step.Stepper, "run", measuring(step.Stepper.run, found)),
             (partitioned_param_coordinator, "assert_ints_same_as_other_ranks", lambda ints: None),

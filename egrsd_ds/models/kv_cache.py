@@ -6,6 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from egrsd_ds.models.attention import Variant, plain_attention
+from egrsd_ds.models.recurrent import RecurrentStates
+
 _GROWTH = 256  # positions; the capacity at least doubles and is a multiple of this
 
 
@@ -22,43 +25,62 @@ class KVCache:
 
     def __init__(self, slots: int, longest: int) -> None:
         self._slots, self._longest = slots, longest
-        self._layers: dict[int, list[Tensor]] = {}  # keys and values, [slots, kv heads, room, d]
+        # Keys and values, [slots, kv heads, room, d], in the order of a pass's calls to attention.
+        self._layers: dict[int, list[Tensor]] = {}
         self._masks: dict[int | None, Tensor] = {}
+        self.states = RecurrentStates(slots)
 
     def aim(self, slots: Tensor, positions: Tensor, horizon: int, *, decoding: bool) -> None:
         """Say where the next pass's tokens go. `horizon` exceeds every position."""
-        self._rows, self._positions, self._horizon = slots, positions, horizon
-        self._decoding = decoding
+        self.rows, self._positions, self._horizon = slots, positions, horizon
+        self._decoding, self._layer = decoding, 0
         self._masks.clear()
 
-    def attend(
-        self, layer: int, q: Tensor, k: Tensor, v: Tensor, scale: float | None, window: int | None
-    ) -> Tensor | None:
-        keys, values = self._room(layer, k, v)
-        for store, new in ((keys, k), (values, v)):
+    def store(self, k: Tensor, v: Tensor) -> list[Tensor]:
+        """Keep the next layer's keys and values, and return all that it has."""
+        stores = self._room(self._layer, k, v)
+        self._layer += 1
+        for store, new in zip(stores, (k, v), strict=True):
             tokens = new[:, :, 0] if self._decoding else new[0].transpose(0, 1)
-            store[self._rows, :, self._positions] = tokens
-        if not self._decoding:
-            return None
+            store[self.rows, :, self._positions] = tokens
+        return stores
+
+    def attend(self, q: Tensor, k: Tensor, v: Tensor, variant: Variant) -> Tensor:
+        """The next layer's attention for one token of each row, as [rows, 1, heads, d]."""
         rows, heads = q.shape[:2]
-        # The query heads that share a KV head stand in as its queries, so nothing is repeated.
-        output = F.scaled_dot_product_attention(
-            q.reshape(rows, k.shape[1], -1, q.shape[-1]),
-            keys[:rows, :, : self._horizon],
-            values[:rows, :, : self._horizon],
-            attn_mask=self._mask(window, q.dtype),
-            scale=scale,
-        )
+        keys, values = (store[:rows, :, : self._horizon] for store in self.store(k, v))
+        mask = self._mask(variant.window, q.dtype)
+        if variant.fuses:
+            # The query heads that share a KV head stand in as its queries, so nothing is repeated.
+            grouped = q.reshape(rows, k.shape[1], -1, q.shape[-1])
+            output = F.scaled_dot_product_attention(
+                grouped, keys, values, mask, scale=variant.scale
+            )
+        else:
+            output = plain_attention(q, keys, values, mask, variant)
         return output.reshape(rows, 1, heads, -1)
 
     def copy(self, sources: list[int], targets: list[int], length: int) -> None:
-        """Copy the first `length` positions of some slots into others."""
-        if not sources or not self._layers:
+        """Copy the first `length` positions of some slots into others, and their states."""
+        if not sources:
             return
-        stores = [store for pair in self._layers.values() for store in pair]
-        source, target = torch.tensor([sources, targets], device=stores[0].device)
-        for store in stores:
-            store[target, :, :length] = store[source, :, :length]
+        if stores := [*(store[:, :, :length] for store in self._stores()), *self.states.stores()]:
+            source, target = torch.tensor([sources, targets], device=stores[0].device)
+            for store in stores:
+                store[target] = store[source]
+
+    def clear(self, slot: int) -> None:
+        """For a row that has no prefill. Old keys are masked, but an old state would carry over."""
+        for store in self.states.stores():
+            store[slot] = 0
+
+    def row_bytes(self) -> tuple[int, int]:
+        """What a slot takes for each token, and beside those."""
+        per_token = sum(store[0, :, 0].nbytes for store in self._stores())
+        return per_token, sum(store[0].nbytes for store in self.states.stores())
+
+    def _stores(self) -> list[Tensor]:
+        return [store for pair in self._layers.values() for store in pair]
 
     def _mask(self, window: int | None, dtype: torch.dtype) -> Tensor:
         if window not in self._masks:

@@ -1,0 +1,82 @@
+"""What a model's configuration says: its language model's sizes, and the class that runs it."""
+
+from typing import Any
+
+from egrsd_ds.errors import UserError
+
+
+def text_config(config: Any) -> Any:
+    """The language model's part of a configuration, which is all of it for a text-only model."""
+    return config if config.is_encoder_decoder else config.get_text_config(decoder=True)
+
+
+def is_multimodal(config: Any) -> bool:
+    """Whether it may have towers. Some text-only models have sub-configurations too."""
+    return text_config(config) is not config or bool(config.sub_configs)
+
+
+def hidden_size(config: Any) -> int:
+    """For sizing buffers. The few models with no single width get a usual one."""
+    width = getattr(text_config(config), "hidden_size", None)
+    return width if isinstance(width, int) else 4096
+
+
+def max_positions(config: Any) -> int | None:
+    text = text_config(config)
+    rope = getattr(text, "rope_parameters", None) or {}
+    for kind in (rope, *(value for value in rope.values() if isinstance(value, dict))):
+        if kind.get("rope_type") == "longrope":
+            # Past this its frequencies switch for a whole batch, so one row would change others.
+            return kind["original_max_position_embeddings"]
+    for name in ("max_position_embeddings", "max_seq_len", "max_target_positions"):
+        if (limit := getattr(text, name, None)) and limit > 0:
+            return limit
+    return None
+
+
+def refuse_unsupported(config: Any, name: str) -> None:
+    """The refusals that need no weights."""
+    if config.is_encoder_decoder:
+        raise UserError(
+            f"{name} is an encoder-decoder ({config.model_type}), which is not supported. Use a "
+            "decoder-only model."
+        )
+    if any(getattr(part, "quantization_config", None) for part in (config, text_config(config))):
+        raise UserError(
+            f"{name} is quantized, which is not supported. Use its bf16 release, or load it "
+            "dequantized in transformers and save that."
+        )
+
+
+def auto_class(config: Any, name: str) -> Any:
+    """The one of transformers' auto classes that gives the class which the maker saved.
+
+    An adapter's names come from that class, and they differ between a multimodal model and the
+    text-only class that `AutoModelForCausalLM` would make of the same files.
+    """
+    import transformers
+
+    saved, remote = config.architectures or (), getattr(config, "auto_map", None) or {}
+    known = []
+    for kind in ("CausalLM", "ImageTextToText", "MultimodalLM"):
+        auto = getattr(transformers, f"AutoModelFor{kind}")
+        if type(config) in auto._model_mapping:
+            if auto._model_mapping[type(config)].__name__ in saved:
+                return auto
+            known.append(auto)
+        elif auto.__name__ in remote:
+            known.append(auto)
+    if not known:
+        raise UserError(
+            f"{name} is a {config.model_type} model, which transformers cannot generate text "
+            "from. Use a decoder-only language model."
+        )
+    return known[-1] if text_config(config) is not config else known[0]
+
+
+def softcaps_attention(config: Any) -> bool:
+    """transformers' SDPA leaves the cap out in silence, so such a model needs eager attention."""
+    return any(
+        value and "softcap" in name and name.startswith("att")
+        for name, value in vars(text_config(config)).items()
+    )

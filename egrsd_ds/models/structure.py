@@ -1,0 +1,52 @@
+"""Finds the parts of a loaded model by what they are and do, not by their names."""
+
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+
+from torch import nn
+from transformers.modeling_layers import GradientCheckpointingLayer
+
+
+def decoder_layers(module: nn.Module) -> list[nn.Module]:
+    """The outermost repeated blocks. Older code does not mark them, but keeps them in a list."""
+    found = []
+    for child in module.children():
+        listed = isinstance(module, nn.ModuleList) and not isinstance(child, nn.ModuleList)
+        if isinstance(child, GradientCheckpointingLayer) or (listed and any(child.children())):
+            found.append(child)
+        else:
+            found += decoder_layers(child)
+    return found
+
+
+@contextmanager
+def recording_calls(model: nn.Module) -> Iterator[set[str]]:
+    """Yields the names of the modules that have run inside the block."""
+    called: set[str] = set()
+    with ExitStack() as hooks:
+        for name, module in model.named_modules():
+            hooks.enter_context(module.register_forward_pre_hook(lambda *_, n=name: called.add(n)))
+        yield called
+
+
+def find_towers(model: nn.Module, called: Collection[str]) -> dict[str, nn.Module]:
+    """The largest modules with weights of which no part ran on text, outside the layers."""
+    busy = {
+        ".".join(name.split(".")[:end]) for name in called for end in range(name.count(".") + 2)
+    }
+    layers, found = set(decoder_layers(model)), {}
+    for name, module in model.named_modules():
+        parent = name.rpartition(".")[0]
+        if module in layers or isinstance(module, nn.ModuleList):
+            busy = {other for other in busy if not f"{other}.".startswith(f"{name}.")}
+        elif parent in busy and name not in busy and next(module.parameters(), None) is not None:
+            found[name] = module
+    return found
+
+
+def has_fused_experts(model: nn.Module) -> bool:
+    """Whether a mixture of experts is stored as stacks of matrices, and not as linear layers."""
+    return any(
+        "expert" in name and len(getattr(weight, "ds_shape", weight.shape)) == 3
+        for name, weight in model.named_parameters()
+    )

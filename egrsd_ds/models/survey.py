@@ -1,0 +1,114 @@
+"""Watches one forward pass, to learn whether packed attention can serve a model, and how.
+
+A short input cannot show a window of 4,096 tokens or a sparse selection among 2,048 in its logits.
+So this looks at what each layer asks for, and objects to whatever it does not know.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from transformers import AttentionInterface, AttentionMaskInterface
+
+from egrsd_ds.models.architecture import text_config
+from egrsd_ds.models.recurrent import cache_parameter
+from egrsd_ds.models.structure import decoder_layers
+
+_IMPLEMENTATION = "egrsd_survey"
+_FAR = 1 << 21  # a position beyond any window
+_KNOWN_TENSORS = ("position_ids", "cache_position", "s_aux")
+_SUSPECT = {
+    torch.arange: "counts positions by itself",
+    torch.topk: "selects among its keys",
+    Tensor.topk: "selects among its keys",
+}
+
+
+class Obstacle(Exception):
+    """Why a path cannot compute a model, as a clause."""
+
+
+@dataclass
+class Survey:
+    windows: dict[nn.Module, int | None] = field(default_factory=dict)  # by attention module
+    mixers: list[nn.Module] = field(default_factory=list)  # those that mix tokens in another way
+
+
+def survey(model: Any, run: Callable[[], object]) -> Survey:
+    """`run` makes one pass through `model`, whose attention implementation is left changed."""
+    watcher = _Watcher()
+    AttentionInterface.register(_IMPLEMENTATION, watcher.attention)
+    AttentionMaskInterface.register(_IMPLEMENTATION, watcher.mask)
+    model.set_attn_implementation(_IMPLEMENTATION)
+    if text_config(model.config)._attn_implementation != _IMPLEMENTATION:
+        raise Obstacle("its attention does not use transformers' attention interface")
+    try:
+        with ExitStack() as hooks, watcher:
+            for part in (part for layer in decoder_layers(model) for part in layer.children()):
+                hooks.enter_context(part.register_forward_pre_hook(watcher.enter))
+                hooks.enter_context(part.register_forward_hook(watcher.leave))
+            run()
+    finally:  # the registries must not keep the model alive
+        found, watcher.found, watcher.part = watcher.found, Survey(), None
+    if not found.windows and not found.mixers:
+        raise Obstacle("none of its layers uses transformers' attention interface")
+    return found
+
+
+class _Watcher(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.found = Survey()
+        self.part: nn.Module | None = None  # the part of a decoder layer that is running
+        self._masks: dict[int, tuple[Tensor, int | None]] = {}
+        self._attended, self._suspect = False, ""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self._suspect = _SUSPECT.get(func, self._suspect)
+        return func(*args, **(kwargs or {}))
+
+    def enter(self, part: nn.Module, _inputs: Any) -> None:
+        self.part, self._attended, self._suspect = part, False, ""
+
+    def leave(self, part: nn.Module, _inputs: Any, _output: Any) -> None:
+        if self._attended and self._suspect:
+            raise Obstacle(f"{type(part).__name__} {self._suspect}")
+        if not self._attended and cache_parameter(part) and part not in self.found.mixers:
+            self.found.mixers.append(part)
+
+    def mask(self, *, mask_function: Callable[..., Tensor], **given: Any) -> Tensor:
+        """A blank mask that stands for the window of `mask_function`."""
+        shape = 1, 1, given["q_length"], given["kv_length"]
+        blank = torch.zeros(shape, dtype=given.get("dtype"), device=given.get("device"))
+        self._masks[id(blank)] = blank, _window(mask_function, blank.device)
+        return blank
+
+    def attention(
+        self, module: nn.Module, q: Tensor, k: Tensor, v: Tensor, *rest: Any, **given: Any
+    ) -> tuple[Tensor, None]:
+        name, mask = type(module).__name__, rest[0] if rest else given.pop("attention_mask", None)
+        if id(mask) not in self._masks:
+            raise Obstacle(f"{name} makes its own attention mask")
+        window = self._masks[id(mask)][1]
+        if window == 0 or self.found.windows.setdefault(module, window) != window:
+            raise Obstacle(f"{name} has a mask that is neither causal nor a sliding window")
+        for key, value in given.items():
+            if isinstance(value, Tensor) and key not in _KNOWN_TENSORS:
+                raise Obstacle(f"{name} gives its attention another input, `{key}`")
+        self._attended = True
+        return q.new_zeros(len(q), q.shape[2], q.shape[1], v.shape[-1]), None
+
+
+def _window(allows: Callable[..., Tensor], device: torch.device) -> int | None:
+    """How many keys a query sees, itself included: None for all, and 0 for another pattern."""
+    keys, zero = torch.arange(_FAR + 3, device=device), torch.tensor(0, device=device)
+    queries = keys[_FAR : _FAR + 2, None]
+    seen = allows(zero, zero, queries, keys).expand(2, -1)
+    count = int(seen[0].sum())
+    window = None if count > _FAR else count
+    behind = queries - keys
+    return window if seen.equal((behind >= 0) & (behind < (window or len(keys)))) else 0
