@@ -45,6 +45,14 @@ def small_models(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def releases(tmp_path_factory):
+    """`releases(name)`: the folder of a tiny random copy of a released model."""
+    from tests.support.releases import tiny_release
+
+    return functools.cache(lambda name: tiny_release(tmp_path_factory.mktemp(name), name))
+
+
+@pytest.fixture(scope="session")
 def mini_qwen3(tmp_path_factory, public_data):
     from tests.support import models
 

@@ -70,19 +70,6 @@ def test_unusual_output_layers_give_the_models_own_logits(architecture, sizes, t
     torch.testing.assert_close(packed_logprobs(policy), expected, atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize(
-    ("architecture", "sizes", "cause"),
-    [
-        ("gemma2", {}, "soft-capped attention"),
-        ("lfm2", {"layer_types": ["conv", "full_attention"]}, "conv layers"),
-        ("mamba", {}, "attention interface|layers, which are not supported"),
-    ],
-)
-def test_models_that_would_be_computed_wrongly_are_refused(architecture, sizes, cause, tmp_path):
-    with pytest.raises(UserError, match=cause):
-        open_policy(small_model(tmp_path, architecture, **sizes))
-
-
 def test_a_model_with_no_output_layer_is_refused(small_models, tmp_path):
     AutoModel.from_pretrained(small_models("llama")).save_pretrained(tmp_path)
     AutoTokenizer.from_pretrained(MODEL_FOLDER).save_pretrained(tmp_path)

@@ -63,9 +63,9 @@ def test_a_sample_depends_on_its_own_seed_and_on_nothing_else(small_models, monk
 def test_finished_rows_leave_the_batch(small_models, monkeypatch):
     from egrsd_ds.models.policy import Policy
 
-    rows, real = [], Policy.next_logits
+    rows, real, sampler = [], Policy.next_logits, sampler_for(small_models("qwen3"))
     monkeypatch.setattr(Policy, "next_logits", lambda *a: (rows.append(len(a[1])), real(*a))[1])
-    completions = complete(sampler_for(small_models("qwen3")), REQUESTS, Distribution())
+    completions = complete(sampler, REQUESTS, Distribution())
     assert sum(rows) == sum(len(done.tokens) for done in completions)
 
 

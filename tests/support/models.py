@@ -4,7 +4,11 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
+from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.demo import MODEL_FOLDER
+from egrsd_ds.models.adapter_files import adapter_files
+from egrsd_ds.models.lora import Adapters, new_lora_config
+from tests.support.policies import open_policy
 
 SMALL = {
     "hidden_size": 64,
@@ -74,4 +78,18 @@ def random_adapter(folder, model=MODEL_FOLDER, scale=0.02, rank=8, seed=1):
             if "lora_B" in name:
                 torch.nn.init.normal_(weight, std=scale)
     adapted.save_pretrained(folder)
+    return folder
+
+
+def default_adapter(folder, model, scale=0.02):
+    """An adapter on the trainer's own default targets, that changes the model."""
+    _, policy = open_policy(model)
+    adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=4, lora_alpha=8)))
+    generator, weights = torch.Generator().manual_seed(1), adapters.weights()
+    for name, weight in weights.items():
+        if "lora_B" in name:
+            weight.normal_(std=scale, generator=generator)
+    folder.mkdir(exist_ok=True)
+    for name, content in adapter_files(adapters.config(), weights, 0).items():
+        (folder / name).write_bytes(content)
     return folder

@@ -7,14 +7,14 @@ import re
 import statistics
 
 import torch
+import transformers
 from peft import PeftModel
-from transformers import AutoModelForCausalLM
 
 
 def plain_model(model, adapter=None):
-    base = AutoModelForCausalLM.from_pretrained(
-        model, dtype=torch.float64, attn_implementation="eager"
-    )
+    makers = getattr(transformers, transformers.AutoConfig.from_pretrained(model).architectures[0])
+    plain = {"attn_implementation": "eager", "experts_implementation": "eager"}
+    base = makers.from_pretrained(model, dtype=torch.float64, **plain)
     if adapter is not None:
         base = PeftModel.from_pretrained(base, adapter, is_trainable=True).double()
     return base.eval()
