@@ -27,9 +27,12 @@ def model_card(
     run: Mapping[str, Any],
     dtype: str,
     rounding: Rounding,
+    loader: str = "AutoModelForCausalLM",
 ) -> str:
     """`base` is a hub id or an absolute path. `run` is empty for another trainer's adapter."""
     header: dict[str, Any] = {"library_name": "transformers", "pipeline_tag": "text-generation"}
+    if loader != "AutoModelForCausalLM":
+        header["pipeline_tag"] = "image-text-to-text"
     facts: dict[str, Any] = {"base_model": _public_name(base)}
     if not Path(base).is_absolute():
         header |= {"base_model": base, "base_model_relation": "finetune"}
@@ -45,8 +48,8 @@ def model_card(
         "`egrsd export` added a LoRA adapter to the base model below, whose licence applies. "
         "This card reports no evaluation.",
         "## Use",
-        "```python\nfrom transformers import AutoModelForCausalLM, AutoTokenizer\n\n"
-        f'model = AutoModelForCausalLM.from_pretrained(FOLDER, dtype="{dtype}")\n'
+        f"```python\nfrom transformers import {loader}, AutoTokenizer\n\n"
+        f'model = {loader}.from_pretrained(FOLDER, dtype="{dtype}")\n'
         "tokenizer = AutoTokenizer.from_pretrained(FOLDER)\n```",
         f"With vLLM: `vllm serve FOLDER --dtype {dtype}`.",
     ]

@@ -23,8 +23,10 @@ class Rounding:
 
 @torch.no_grad()
 def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
-    """Leave `policy.model` a plain model in `dtype`. Only one matrix at a time is widened."""
+    """Leave `policy.model` a plain, whole model in `dtype`. Only one matrix at a time is widened."""
     adapters = Adapters.from_folder(policy, folder)
+    # Such as a router's bias, which transformers keeps in fp32 whatever the model's dtype.
+    kept = {w for w in policy.model.parameters() if w.itemsize > policy.dtype.itemsize}
     # The live adapter has the base's dtype, which may have rounded it, so the file's is used.
     saved = read_adapter_weights(folder)
     exact = {id(live): saved[name] for name, live in adapters.parameters().items()}
@@ -43,8 +45,11 @@ def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
         error += _squared(change.sub_(update))
         weight.data = merged
     adapters.remove()
+    for name, tower in policy.towers.items():
+        policy.model.set_submodule(name, tower)
     for name, weight in policy.model.named_parameters():
-        weight.data = weight.data.to(dtype)
+        if weight.is_floating_point() and weight not in kept:
+            weight.data = weight.data.to(dtype)
         if not weight.isfinite().all():
             raise UserError(
                 f"{name} is not finite once merged in {dtype}. Export an earlier checkpoint, or "

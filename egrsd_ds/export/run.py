@@ -16,9 +16,11 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import resolve_evaluation, run_folder_of, training_config
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.export.files import copy_processor, copy_unloaded_weights
 from egrsd_ds.export.settings import ExportSettings
 from egrsd_ds.failures import explaining_failures
 from egrsd_ds.models.adapter_files import adapter_step, read_adapter_config
+from egrsd_ds.models.architecture import auto_class, text_config
 from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.tracking.files import sync_folder, write_atomic
 from egrsd_ds.training.checkpoints import STATE
@@ -53,17 +55,22 @@ def export(settings: ExportSettings) -> "Rounding":
         from egrsd_ds.export.merge import merge
         from egrsd_ds.models.loading import fingerprint, load_policy
 
-        stored = str(source.config.dtype or "float32").removeprefix("torch.")
+        stored = str(
+            source.config.dtype or text_config(source.config).dtype or "float32"
+        ).removeprefix("torch.")
         dtype = stored if settings.dtype == "auto" else settings.dtype
         lossless = replace(base.model, dtype="bfloat16" if stored == "bfloat16" else "float32")
         logger.info("Merging %s into %s, in %s.", settings.adapter, base.model.model, dtype)
-        policy = load_policy(source, lossless, torch.device("cpu"))
+        policy = load_policy(source, lossless, torch.device("cpu"), towers=True)
         if _trained_on(run) not in (None, fingerprint(policy)):
             _object_to_other_weights(base.model.model, chosen=settings.model is not None)
         rounding = merge(policy, settings.adapter, getattr(torch, dtype))
         _save(policy.model, source, folder)
+        loader = auto_class(source.config, base.model.model).__name__
         revision, trained = base.model.model_revision, training_config(run) or {}
-        card = model_card(source.location, revision, adapter, step, trained, dtype, rounding)
+        card = model_card(
+            source.location, revision, adapter, step, trained, dtype, rounding, loader
+        )
         write_atomic(folder / "README.md", card)
     _report(rounding, dtype)
     return rounding
@@ -95,7 +102,9 @@ def _save(model: Any, source: ModelSource, folder: Path) -> None:
     model.save_pretrained(folder, max_shard_size="5GB")
     generation.eos_token_id = list(source.end_tokens)  # all that ended a rollout in training
     generation.to_json_file(folder / "generation_config.json")
+    copy_processor(source, folder)
     source.tokenizer.save_pretrained(folder)
+    copy_unloaded_weights(source, model, folder)
 
 
 def _report(rounding: "Rounding", dtype: str) -> None:

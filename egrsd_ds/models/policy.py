@@ -94,7 +94,8 @@ class Policy(nn.Module):
             if self.packed_path is not None:
                 self.packed_path.current = Pass()
         if given.get("use_cache"):
-            given.update({name: output[name] for name in (*CACHE_NAMES, "state") if name in output})
+            name = next(name for name in (*CACHE_NAMES, "state") if name in output)
+            given[name] = output[name]
         assert tap.hidden is not None
         if packed is None:
             return self.output(tap.hidden[scored], use)

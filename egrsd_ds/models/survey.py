@@ -84,16 +84,16 @@ class _Watcher(TorchFunctionMode):
         """A blank mask that stands for the window of `mask_function`."""
         shape = 1, 1, given["q_length"], given["kv_length"]
         blank = torch.zeros(shape, dtype=given.get("dtype"), device=given.get("device"))
-        self._masks[id(blank)] = blank, _window(mask_function, blank.device)
+        self._masks[blank.data_ptr()] = blank, _window(mask_function, blank.device)
         return blank
 
     def attention(
         self, module: nn.Module, q: Tensor, k: Tensor, v: Tensor, *rest: Any, **given: Any
     ) -> tuple[Tensor, None]:
         name, mask = type(module).__name__, rest[0] if rest else given.pop("attention_mask", None)
-        if id(mask) not in self._masks:
+        if not isinstance(mask, Tensor) or mask.data_ptr() not in self._masks or mask.any():
             raise Obstacle(f"{name} makes its own attention mask")
-        window = self._masks[id(mask)][1]
+        window = self._masks[mask.data_ptr()][1]
         if window == 0 or self.found.windows.setdefault(module, window) != window:
             raise Obstacle(f"{name} has a mask that is neither causal nor a sliding window")
         for key, value in given.items():

@@ -17,7 +17,7 @@ from tests.support.runs import (
 
 pytestmark = pytest.mark.xdist_group("odd_ranks")
 
-RUN = {"lora_rank": 4, "max_steps": 3, "max_completion_length": 5, "advantage_warmup": 1}
+RUN = {"lora_rank": 4, "max_steps": 3, "max_completion_length": 3}
 RUN |= {"teacher": "ema", "ema_alpha": 0.5, "window": 2, "gamma": 1.0, "score_temperature": 2.0}
 BATCHES = {"uneven": 7, "few": 2}
 FILES = ("zero2", "zero3", "zero2_offload", "zero3_offload")

@@ -1,0 +1,77 @@
+"""The parts of a checkpoint that transformers does not write when it saves the model."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from safetensors import safe_open
+
+from egrsd_ds.config.documents import read_json
+from egrsd_ds.models.source import ModelSource
+from egrsd_ds.tracking.files import to_json
+
+_WEIGHTS, _INDEX = "model.safetensors", "model.safetensors.index.json"
+_EXTRA = "model-unloaded.safetensors"
+_PROCESSOR = (
+    "processor_config.json",
+    "preprocessor_config.json",
+    "video_preprocessor_config.json",
+    "audio_tokenizer_config.json",
+)
+
+
+def copy_processor(source: ModelSource, folder: Path) -> None:
+    """As files, since building a processor can need packages that training does not."""
+    for name in _PROCESSOR:
+        if path := _file(source, name):
+            shutil.copyfile(path, folder / name)
+            for code in read_json(path).get("auto_map", {}).values():
+                module = f"{str(code).rpartition('.')[0]}.py"
+                if re.fullmatch(r"\w+\.py", module) and (found := _file(source, module)):
+                    shutil.copyfile(found, folder / module)
+
+
+def copy_unloaded_weights(source: ModelSource, model: Any, folder: Path) -> None:
+    """Those that the model's class passes over, such as a head for speculative decoding."""
+    from safetensors.torch import save_file
+
+    patterns = getattr(model, "_keys_to_ignore_on_load_unexpected", None) or ()
+    written, extra = _weight_map(folder / _INDEX, folder / _WEIGHTS), {}
+    stored = _weight_map(_file(source, _INDEX), _file(source, _WEIGHTS))
+    for name, shard in stored.items():
+        # Older checkpoints also hold buffers, which nothing reads any more.
+        is_weight = not re.search(r"\.(inv_freq|position_ids|masked_bias|attn\.bias)$", name)
+        if is_weight and name not in written and any(re.search(p, name) for p in patterns):
+            with safe_open(_file(source, shard), "pt") as file:
+                extra[name] = file.get_tensor(name)
+    if not extra:
+        return
+    save_file(extra, folder / _EXTRA, metadata={"format": "pt"})
+    if (folder / _WEIGHTS).exists():  # under that name, it would be read in place of the index
+        (folder / _WEIGHTS).rename(folder / "model-00001-of-00001.safetensors")
+        written = dict.fromkeys(written, "model-00001-of-00001.safetensors")
+    size = sum(path.stat().st_size for path in folder.glob("*.safetensors"))
+    index = {"metadata": {"total_size": size}, "weight_map": written | dict.fromkeys(extra, _EXTRA)}
+    (folder / _INDEX).write_text(to_json(index), encoding="utf-8")
+
+
+def _weight_map(index: Path | None, single: Path | None) -> dict[str, str]:
+    """The file that holds each tensor."""
+    if single is not None and single.exists():
+        with safe_open(single, "pt") as file:
+            return dict.fromkeys(file.keys(), _WEIGHTS)
+    return read_json(index)["weight_map"] if index is not None and index.exists() else {}
+
+
+def _file(source: ModelSource, name: str) -> Path | None:
+    from transformers.utils import cached_file
+
+    path = cached_file(
+        source.location,
+        name,
+        revision=source.options["revision"],
+        _raise_exceptions_for_missing_entries=False,
+        _raise_exceptions_for_connection_errors=False,
+    )
+    return Path(path) if path else None
