@@ -13,6 +13,7 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.hub_cache import fetching
 from egrsd_ds.errors import Unreachable, UserError
 from egrsd_ds.evaluation.benchmarks import KNOWN, known_name, load_benchmarks
+from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import loading, locate, open_source
 from egrsd_ds.training.intake import training_problems
 
@@ -88,6 +89,8 @@ def _fetch_model(settings: ModelSettings) -> None:
         choices = [own] if (own := getattr(config, "transformers_weights", None)) else _WEIGHTS
         if (weights := next((file for file in choices if file in files), None)) is None:
             raise UserError(f"{name} has no weights for transformers, such as {choices[0]}.")
+        for file in set(PROCESSOR_FILES) & set(files):  # vLLM and `export` read them
+            hf_hub_download(name, file, revision=revision)
         path = Path(hf_hub_download(name, weights, revision=revision))
         if weights.endswith(".index.json"):
             for shard in sorted(set(json.loads(path.read_bytes())["weight_map"].values())):

@@ -8,22 +8,17 @@ from typing import Any
 from safetensors import safe_open
 
 from egrsd_ds.config.documents import read_json
+from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.tracking.files import to_json
 
 _WEIGHTS, _INDEX = "model.safetensors", "model.safetensors.index.json"
 _EXTRA = "model-unloaded.safetensors"
-_PROCESSOR = (
-    "processor_config.json",
-    "preprocessor_config.json",
-    "video_preprocessor_config.json",
-    "audio_tokenizer_config.json",
-)
 
 
 def copy_processor(source: ModelSource, folder: Path) -> None:
     """As files, since building a processor can need packages that training does not."""
-    for name in _PROCESSOR:
+    for name in PROCESSOR_FILES:
         if path := _file(source, name):
             shutil.copyfile(path, folder / name)
             for code in read_json(path).get("auto_map", {}).values():

@@ -23,7 +23,7 @@ class Rounding:
 
 @torch.no_grad()
 def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
-    """Leave `policy.model` a plain, whole model in `dtype`. Only one matrix at a time is widened."""
+    """Leave `policy.model` a plain, whole model in `dtype`. One matrix at a time is widened."""
     adapters = Adapters.from_folder(policy, folder)
     # Such as a router's bias, which transformers keeps in fp32 whatever the model's dtype.
     kept = {w for w in policy.model.parameters() if w.itemsize > policy.dtype.itemsize}

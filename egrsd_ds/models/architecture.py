@@ -4,6 +4,13 @@ from typing import Any
 
 from egrsd_ds.errors import UserError
 
+PROCESSOR_FILES = (
+    "processor_config.json",
+    "preprocessor_config.json",
+    "video_preprocessor_config.json",
+    "audio_tokenizer_config.json",
+)
+
 
 def text_config(config: Any) -> Any:
     """The language model's part of a configuration, which is all of it for a text-only model."""

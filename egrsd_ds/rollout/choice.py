@@ -23,7 +23,13 @@ from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Sampler
 from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, largest_rank, obstacle
 from egrsd_ds.rollout.vllm_process import INSTALL
-from egrsd_ds.rollout.vllm_samplers import VllmEvaluation, VllmSampler, check_adapters
+from egrsd_ds.rollout.vllm_samplers import (
+    Adapter,
+    VllmEvaluation,
+    VllmSampler,
+    check_adapters,
+    read_adapter,
+)
 from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
@@ -64,9 +70,11 @@ def make_sampler(
         sleeps=True,
     )
     needed = settings.rollout == "vllm"
-    if name == "vllm" and (engine := _start_vllm(source, shape, world, needed=needed)):
-        cleanup.callback(engine.close)
-        return VllmSampler(engine, adapters)
+    if name == "vllm":
+        trial = adapters.config(), {key: w.cpu() for key, w in adapters.weights().items()}
+        if engine := _start_vllm(source, shape, world, trial, needed=needed):
+            cleanup.callback(engine.close)
+            return VllmSampler(engine, adapters)
     return HybridSampler(policy, adapters, world, source.end_tokens, settings.rollout_batch_size)
 
 
@@ -146,15 +154,19 @@ def open_for_evaluation(
         tensor_parallel=tensor_parallel,
     )
     needed = rollout.rollout == "vllm" or tensor_parallel > 1
-    if engine := _start_vllm(source, shape, world, needed=needed):
+    trial = read_adapter(adapters[0], world) if adapters else None
+    if engine := _start_vllm(source, shape, world, trial, needed=needed):
         return VllmEvaluation(engine, world, tensor_parallel)
     return _HybridEvaluation(model, rollout, source, world)
 
 
 def _start_vllm(
-    source: ModelSource, shape: EngineShape, world: World, *, needed: bool
+    source: ModelSource, shape: EngineShape, world: World, trial: Adapter | None, *, needed: bool
 ) -> VllmEngine | None:
-    """An engine on every rank, or on none: under ZeRO-3 the two samplers cannot be mixed."""
+    """An engine on every rank, or on none: under ZeRO-3 the two samplers cannot be mixed.
+
+    It must take up all of the adapter `trial`.
+    """
     engine = None
 
     def check() -> None:
@@ -164,6 +176,10 @@ def _start_vllm(
     def start() -> None:
         nonlocal engine
         engine = VllmEngine(source, shape, world)
+        if trial is not None:
+            with engine.awake():
+                engine.load(*trial)
+                engine.unload()
 
     failure = _first_failure(check, world) or _first_failure(start, world)
     if failure is None:

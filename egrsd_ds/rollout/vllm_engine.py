@@ -18,7 +18,7 @@ from torch import Tensor
 
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
-from egrsd_ds.models.architecture import text_config
+from egrsd_ds.models.architecture import is_multimodal, text_config
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
@@ -90,6 +90,8 @@ def engine_arguments(
         "disable_log_stats": True,
         "use_tqdm_on_load": False,
     }
+    if is_multimodal(source.config):
+        arguments["language_model_only"] = True  # so that it loads no tower
     if shape.lora_rank:
         slot = next(rank for rank in _RANKS if rank >= shape.lora_rank)
         arguments |= {"enable_lora": True, "max_loras": 1, "max_lora_rank": slot}
@@ -173,8 +175,16 @@ class VllmEngine:
                 ) from error
             # Weights are cached by id and prefixes by name, so both must be new.
             adapter = LoRARequest(f"adapter-{self._loads}", self._loads, place)
-            self._engine.add_lora(adapter)
+            try:
+                self._engine.add_lora(adapter)
+            except ValueError as error:
+                raise UserError(f"vLLM cannot take this adapter: {error}") from error
         self._adapter = adapter
+        if ignored := self._engine.collective_rpc(_ignored_layers, args=(self._loads,))[0]:
+            raise UserError(
+                f"vLLM would leave out {len(ignored)} of the adapter's layers, such as "
+                f"{ignored[0]}. Leave those out with --lora-targets, or use --rollout hybrid."
+            )
 
     def unload(self) -> None:
         if self._adapter is not None:
@@ -242,6 +252,12 @@ class VllmEngine:
     def _sleep(self) -> None:
         # Level 1 parks the weights in host memory; level 2 would lose them. A CPU only pauses.
         self._engine.sleep(level=1)
+
+
+def _ignored_layers(worker: Any, adapter: int) -> list[str]:
+    """vLLM loads a layer that it has no place for, and passes over it in silence."""
+    manager = worker.model_runner.lora_manager._adapter_manager
+    return sorted(manager.get_adapter(adapter).loras.keys() - manager.modules.keys())
 
 
 def _completion(output: Any) -> Completion:

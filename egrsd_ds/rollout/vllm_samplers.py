@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import Distribution, OnDone, Request, Sampler
 from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.world import World
+
+Adapter = tuple[Mapping[str, Any], Mapping[str, Tensor]]  # its configuration and its weights
 
 
 class VllmSampler:
@@ -71,11 +74,14 @@ class VllmEvaluation:
         if adapter is None:
             self._engine.unload()
             return
-        content = self._world.from_first(
-            lambda: (read_adapter_config(adapter), read_adapter_weights(adapter))
-        )
+        content = read_adapter(adapter, self._world)
         with self._engine.awake():
             self._engine.load(*content)
+
+
+def read_adapter(folder: str | Path, world: World) -> Adapter:
+    """From rank 0's disk, on every rank."""
+    return world.from_first(lambda: (read_adapter_config(folder), read_adapter_weights(folder)))
 
 
 def check_adapters(source: ModelSource, folders: Sequence[str | Path]) -> None:
