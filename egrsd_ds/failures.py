@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from egrsd_ds.errors import RunError
 from egrsd_ds.launch import launch_layout
+from egrsd_ds.launch.watchdog import REMEDY, running_watchdog
 
 # PyTorch reports most of these as a plain RuntimeError, so only the text tells them apart.
 _NO_MEMORY = re.compile(r"out of memory|can't allocate memory|not enough memory|std::bad_alloc")
@@ -27,9 +28,11 @@ def explaining_failures(memory_remedies: str) -> Iterator[None]:
         if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
             raise RunError(f"Out of memory. {memory_remedies}\nCause: {cause}") from error
         if layout.size > 1 and _LOST_RANK.search(str(error)):
+            watchdog = running_watchdog()
+            if reason := watchdog and watchdog.explain():
+                raise RunError(f"{reason} {REMEDY}") from error
             raise RunError(
-                f"Rank {layout.rank} lost contact with another rank, which died, is unreachable "
-                "or was silent for longer than --rank-timeout. What was saved is intact: run the "
-                f"same command again (training needs --resume).\nCause: {cause}"
+                f"Rank {layout.rank} lost contact with another rank, which died or is unreachable. "
+                f"{REMEDY}\nCause: {cause}"
             ) from error
         raise

@@ -8,12 +8,17 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
+from egrsd_ds.launch.heartbeat import note_progress
+
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _SECONDS_BETWEEN_LOOKS = 0.2
 
 
 class StopRequest:
-    """Call it to learn whether this rank has been asked to stop."""
+    """Call it to learn whether this rank has been asked to stop.
+
+    The samplers ask at every token, so the asking also counts as progress.
+    """
 
     def __init__(self) -> None:
         self.signal: int | None = None
@@ -21,6 +26,7 @@ class StopRequest:
         self._looked_at = 0.0
 
     def __call__(self) -> bool:
+        note_progress()
         if self.signal is None and time.monotonic() - self._looked_at > _SECONDS_BETWEEN_LOOKS:
             self._looked_at = time.monotonic()
             if not all(map(is_alive, self._launchers)):

@@ -12,8 +12,12 @@ import torch.distributed as dist
 
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.launch import Layout, launch_layout
+from egrsd_ds.launch.rendezvous import Rendezvous
+from egrsd_ds.launch.watchdog import UNLIMITED, Watchdog, running_watchdog
 
 T = TypeVar("T")
+
+_DEFAULT_TIMEOUT = 1800
 
 
 @dataclass(frozen=True)
@@ -59,9 +63,10 @@ class World:
 
 
 _world: World | None = None
+_rendezvous: Rendezvous | None = None  # rank 0 serves the store for as long as this lives
 
 
-def _joined(layout: Layout, timeout: timedelta) -> World:
+def _joined(layout: Layout, timeout: int) -> World:
     cuda = torch.cuda.is_available()
     device = _own_gpu(layout) if cuda else torch.device("cpu")
     if cuda:
@@ -75,30 +80,75 @@ def _joined(layout: Layout, timeout: timedelta) -> World:
         LOCAL_RANK=str(device.index if cuda else layout.local_rank),
         LOCAL_SIZE=str(layout.local_size),
     )
-    if not dist.is_initialized():
-        if layout.size > 1:
-            _find_first_node()
-            # DeepSpeed makes groups of its own, which take these defaults and not the job's limit.
-            vars(dist.distributed_c10d).update(
-                default_pg_timeout=timeout, default_pg_nccl_timeout=timeout
-            )
-        dist.init_process_group(
-            "nccl" if cuda else "gloo",
+    backend, host_group = "nccl" if cuda else "gloo", None
+    if layout.size == 1:
+        if not dist.is_initialized():
             # A single rank needs no port, so any number of such jobs can share a machine.
-            store=dist.HashStore() if layout.size == 1 else None,
+            dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)
+    elif not dist.is_initialized():
+        meeting = _meeting_place(layout)
+        _watch(layout, lambda: meeting.connect("watchdog"), meeting.address, timeout)
+        dist.init_process_group(
+            backend,
+            store=meeting.connect("groups"),
             rank=layout.rank,
             world_size=layout.size,
-            timeout=timeout,
+            timeout=UNLIMITED,
         )
-    host_group = dist.new_group(backend="gloo", timeout=timeout) if layout.size > 1 else None
+        host_group = new_host_group(timeout)
+    elif dist.get_backend() != "fake":  # which plays one rank, with no others to meet
+        store: Any = dist.PrefixStore("egrsd", dist.distributed_c10d._get_default_store())
+        _watch(layout, store.clone, "the caller's process group", timeout)
+        host_group = new_host_group(timeout)
     return World(layout.rank, layout.size, layout.local_size, device, host_group)
 
 
-def join_world(timeout_seconds: int = 1800) -> World:
-    """Join the launcher's job, or form one of a single rank. A process joins only once."""
+def join_world(timeout_seconds: int | None = None) -> World:
+    """Join the launcher's job, or form one of a single rank. A process joins only once.
+
+    `timeout_seconds` is how long a rank may be absent, silent or idle while others wait for it.
+    """
     global _world
-    _world = _world or _joined(launch_layout(), timedelta(seconds=timeout_seconds))
+    _world = _world or _joined(launch_layout(), timeout_seconds or _DEFAULT_TIMEOUT)
+    if watchdog := running_watchdog():
+        watchdog.follow(timeout_seconds)
     return _world
+
+
+def new_host_group(timeout_seconds: int, description: str | None = None) -> Any:
+    """A gloo group of all ranks. The timeout is its own only where no watchdog stands in."""
+    timeout = UNLIMITED if running_watchdog() else timedelta(seconds=timeout_seconds)
+    return dist.new_group(backend="gloo", timeout=timeout, group_desc=description)
+
+
+def _watch(layout: Layout, connect: Callable[[], dist.Store], address: str, timeout: int) -> None:
+    """Wait for every rank, and leave all later waits to the watchdog."""
+    watchdog = Watchdog(layout, connect, address, timeout, cuda=torch.cuda.is_available())
+    if reason := watchdog.start():
+        raise RunError(
+            f"{reason} Check that the launcher started all {layout.size} ranks, and that each "
+            "reaches MASTER_ADDR and MASTER_PORT. If they only start slowly, raise --rank-timeout."
+        )
+    # The groups of DeepSpeed and vLLM take these defaults; NCCL's would abort after ten minutes.
+    vars(dist.distributed_c10d).update(
+        default_pg_timeout=UNLIMITED, default_pg_nccl_timeout=UNLIMITED
+    )
+
+
+def _meeting_place(layout: Layout) -> Rendezvous:
+    global _rendezvous
+    _find_first_node()
+    host, port = os.environ["MASTER_ADDR"], os.environ["MASTER_PORT"]
+    if not port.isdecimal() or not 0 < int(port) < 2**16:
+        raise UserError(f"MASTER_PORT must be a number from 1 to 65535, not {port!r}.")
+    try:
+        _rendezvous = Rendezvous(layout.rank, host, int(port))
+    except dist.DistNetworkError as error:
+        raise RunError(
+            f"Rank 0 cannot listen on port {port}. Choose another, with the launcher's "
+            f"--master_port or with MASTER_PORT.\nCause: {str(error).splitlines()[0]}"
+        ) from error
+    return _rendezvous
 
 
 def _own_gpu(layout: Layout) -> torch.device:

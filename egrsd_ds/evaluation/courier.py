@@ -1,8 +1,7 @@
 """Carries graded samples from every rank to rank 0 while the sampler is still at work.
 
 A thread on each rank meets the others several times a second, in a gloo group of their own. So no
-shared disk is needed, nothing interleaves with the model's collectives, and a rank that finishes
-hours early waits in many short meetings, not in one that would time out.
+shared disk is needed, and nothing interleaves with the model's collectives.
 """
 
 import functools
@@ -12,7 +11,6 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
-from datetime import timedelta
 from types import TracebackType
 from typing import Any, Self
 
@@ -21,8 +19,9 @@ import torch.distributed as dist
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.evaluation.results import Sample
 from egrsd_ds.evaluation.verdicts import with_verdict
+from egrsd_ds.launch.heartbeat import BACKGROUND, note_progress, waiting_for_ranks
 from egrsd_ds.rewards.verdict import Verdict
-from egrsd_ds.world import World
+from egrsd_ds.world import World, new_host_group
 
 _SECONDS_BETWEEN_MEETINGS = 0.2
 
@@ -32,13 +31,12 @@ class _Report:
     samples: Sequence[Sample] = ()
     finished: bool = False
     stopped: bool = False
-    silence: float = 0.0  # seconds since the sampler last gave a sign of life
     failure: Exception | None = None
 
 
 @functools.cache
 def _group(timeout: int) -> Any:
-    return dist.new_group(backend="gloo", timeout=timedelta(seconds=timeout))
+    return new_host_group(timeout, BACKGROUND)
 
 
 class Courier:
@@ -54,23 +52,22 @@ class Courier:
         stop: Callable[[], bool],
         timeout: int,
     ) -> None:
-        self._world, self._keep, self._stop, self._timeout = world, keep, stop, timeout
+        self._world, self._keep, self._stop = world, keep, stop
         self._group = _group(timeout) if world.size > 1 else None
         self._posted: queue.SimpleQueue[tuple[Sample, Future[Verdict] | None]] = queue.SimpleQueue()
         self._grading: list[tuple[Sample, Future[Verdict] | None]] = []
         self._sampled = threading.Event()
         self._stopped = False
         self._failure: Exception | None = None
-        self._heard_at = time.monotonic()
         self._thread = threading.Thread(target=self._run, name="egrsd-courier", daemon=True)
 
     def post(self, sample: Sample, verdict: Future[Verdict] | None) -> None:
-        self._heard_at = time.monotonic()
+        note_progress()
         self._posted.put((sample, verdict))
 
     def should_stop(self) -> bool:
         """For the sampler, whose asking also shows that it has not hung."""
-        self._heard_at = time.monotonic()
+        note_progress()
         self._stopped = self._stopped or self._stop()
         return self._stopped or self._failure is not None
 
@@ -87,9 +84,10 @@ class Courier:
         if error is not None:
             self._failure = self._failure or RunError(f"Rank {self._world.rank} failed: {error!r}")
         self._sampled.set()
-        while self._thread.is_alive():
-            self._thread.join(_SECONDS_BETWEEN_MEETINGS)
-            self._stopped = self._stopped or self._stop()
+        with waiting_for_ranks():
+            while self._thread.is_alive():
+                self._thread.join(_SECONDS_BETWEEN_MEETINGS)
+                self._stopped = self._stopped or self._stop()
         if error is None and self._failure is not None:
             raise self._failure
 
@@ -120,8 +118,7 @@ class Courier:
             except (UserError, RunError) as error:
                 self._failure = self._failure or error
         self._grading = list(waiting)
-        silence = 0.0 if sampled else time.monotonic() - self._heard_at
-        return _Report(ready, sampled and not waiting, self._stopped, silence, self._failure)
+        return _Report(ready, sampled and not waiting, self._stopped, self._failure)
 
     def _meet(self, report: _Report) -> _Report:
         if self._group is None:
@@ -134,9 +131,8 @@ class Courier:
 
     def _settle(self, reports: Sequence[_Report]) -> _Report:
         """On rank 0: keep the samples, and decide for all."""
-        busy = {rank: r.silence for rank, r in enumerate(reports) if not r.finished}
         outcome = _Report(
-            finished=not busy,
+            finished=all(report.finished for report in reports),
             stopped=any(report.stopped for report in reports),
             failure=next((report.failure for report in reports if report.failure), None),
         )
@@ -145,11 +141,4 @@ class Courier:
                 self._keep(samples)
         except RunError as error:
             return replace(outcome, failure=error)
-        # Only if all are silent: under ZeRO-3 a rank with no work left passes on without a sign.
-        if len(reports) > 1 and busy and min(busy.values()) > self._timeout:
-            hung = RunError(
-                f"Rank {min(busy)} made no progress for longer than --rank-timeout. The samples "
-                "written so far are intact: run the same command again."
-            )
-            return replace(outcome, failure=outcome.failure or hung)
         return outcome

@@ -17,6 +17,7 @@ from egrsd_ds.evaluation.intake import Intake, Job, take_in
 from egrsd_ds.evaluation.record import log_result, open_tracker
 from egrsd_ds.evaluation.results import SUMMARY, Result, read_result
 from egrsd_ds.evaluation.summary import summarise
+from egrsd_ds.evaluation.watched_grader import WatchedGrader
 from egrsd_ds.failures import explaining_failures
 from egrsd_ds.launch import launch_layout
 from egrsd_ds.models.source import open_source
@@ -70,13 +71,12 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
         quiet_libraries()
     stop = StopRequest()
     with explaining_failures(_MEMORY_REMEDIES), ExitStack() as cleanup:
-        alone = take_in(settings, cleanup) if launch_layout().size == 1 else None
-        grader = cleanup.enter_context(Grader(settings.grading))
-
-        from egrsd_ds.world import join_world
-
-        world = join_world(settings.run.rank_timeout)
-        intake = alone or world.from_first(lambda: take_in(settings, cleanup))
+        if launch_layout().size == 1:
+            intake = take_in(settings, cleanup)
+        else:
+            intake = _world(settings).from_first(lambda: take_in(settings, cleanup))
+        grader = cleanup.enter_context(WatchedGrader(settings.grading))
+        world = _world(settings)
         fill, environment = _load(settings, intake, grader, world, stop)
         root = world.from_first(lambda: _own_folder(settings, intake, cleanup))
         session = _Session(settings, intake, world, fill, environment)
@@ -94,6 +94,12 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
             world.from_first(lambda: tuple(run_id_of(result.folder) for result in results)),
             session.trackers[-1].view_hint() if session.trackers else None,
         )
+
+
+def _world(settings: EvalSettings) -> "World":
+    from egrsd_ds.world import join_world
+
+    return join_world(settings.run.rank_timeout)
 
 
 def _load(

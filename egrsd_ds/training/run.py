@@ -13,8 +13,10 @@ from typing import Any
 from egrsd_ds.config.resolve import resolve_training
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.evaluation.watched_grader import WatchedGrader
 from egrsd_ds.failures import explaining_failures
 from egrsd_ds.launch import launch_layout
+from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.stopping import StopRequest
@@ -69,7 +71,7 @@ def train(settings: TrainSettings | None = None, /, **given: Any) -> TrainResult
             world = join_world(settings.run.rank_timeout)
             intake = world.from_first(lambda: take_in(settings, material, cleanup))
         grades = intake.graded or settings.loop.eval_steps
-        grader = cleanup.enter_context(Grader(settings.grading)) if grades else None
+        grader = cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
         return _train(intake, material, grader, stop, cleanup)
 
 
@@ -95,6 +97,7 @@ def _train(
 
     world.from_first(keep_fitting)
     trainer = assemble(settings, source, framing, grader if intake.graded else None, world, cleanup)
+    trainer.policy.register_forward_pre_hook(lambda *_: note_progress())
     state: dict[str, Any] = {"step": 0, "position": 0, "mlflow_run_id": None}
     if checkpoint is not None:
         check_same_model(checkpoint, settings.model.model, trainer.model_fingerprint)

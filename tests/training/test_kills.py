@@ -112,5 +112,6 @@ def test_under_srun_a_dead_or_frozen_rank_ends_the_job_with_a_message(number, tm
         second.send_signal(number)
         assert first.wait(300) == 1
     printed = (tmp_path / "first").read_text()
-    assert "2 × cpu" in printed and "Rank 0 lost contact" in printed and "Traceback" not in printed
+    assert "2 × cpu" in printed and "Traceback" not in printed
+    assert "egrsd: Rank 0 lost contact with rank 1 on " in printed
     finish_and_compare(folder, 1e-4)
