@@ -40,7 +40,11 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 test: install
 	$(PYTEST) -m 'not long and not vllm'
 
+# Its tests of ssh and Slurm start daemons of their own, as root, in network namespaces.
 test-long: install
+	@for program in ip sshd pdsh munged slurmctld slurmd sbatch; do command -v $$program >/dev/null || { \
+		echo "$$program is missing. As root: apt-get install iproute2 openssh-server pdsh slurm-wlm munge"; \
+		exit 1; }; done
 	$(PYTEST) --dist load -m 'long and not vllm'
 
 test-vllm: .venv-vllm/.installed

@@ -123,8 +123,13 @@ def test_one_command_starts_both_nodes_over_ssh(nodes, first, tmp_path):
     assert_same_run(first / "run", first / "alone")
 
 
-@pytest.mark.parametrize(("status", "requeued"), [(138, True), (0, False)])
-def test_the_sbatch_script_requeues_only_after_the_run_has_saved(status, requeued, tmp_path):
+@pytest.mark.parametrize(
+    ("number", "status", "requeued"),
+    [(signal.SIGUSR1, 138, True), (signal.SIGUSR1, 0, False), (signal.SIGTERM, 138, False)],
+)
+def test_the_sbatch_script_lets_the_run_save_and_requeues_only_when_warned(
+    number, status, requeued, tmp_path
+):
     """Slurm's two commands are stood in for; the script's handling of the signal is real."""
     programs = {
         "srun": "import signal, sys, time\n"
@@ -138,8 +143,10 @@ def test_the_sbatch_script_requeues_only_after_the_run_has_saved(status, requeue
         (tmp_path / name).write_text(f"#!{sys.executable}\n{code}")
         (tmp_path / name).chmod(0o755)
     command, log = ["bash", ROOT / "launchers" / "slurm.sbatch", "--seed", "3"], tmp_path / "log"
-    with started(command, log, SLURM_JOB_ID="7", PATH=f"{tmp_path}:{os.environ['PATH']}") as job:
+    slurm = {"SLURM_JOB_ID": "7", "SLURM_CPUS_PER_TASK": "5"}
+    with started(command, log, **slurm, PATH=f"{tmp_path}:{os.environ['PATH']}") as job:
         wait_until(lambda: "--output-dir runs/slurm-7 --resume --seed 3" in log.read_text())
-        job.send_signal(signal.SIGUSR1)
+        job.send_signal(number)
         assert job.wait(30) == status
+    assert "--cpus-per-task=5 egrsd" in log.read_text()
     assert log.read_text().splitlines()[1:] == ["saved", "requeue 7"][: 1 + requeued]
