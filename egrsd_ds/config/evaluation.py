@@ -90,5 +90,5 @@ class CompletionFileSettings(Section):
     answer_column: str | None = setting(None, "The gold answer's column.")
     encoding: str | None = setting(None, "A text file's encoding, where it cannot be told.")
     reasoning_open: bool = setting(
-        False, "The prompts ended with <think>, so a completion without </think> has no answer."
+        False, "The prompts opened the reasoning, so a completion that never ends it has no answer."
     )

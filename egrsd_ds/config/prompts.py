@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from egrsd_ds.config.fields import Section, flag, setting
+from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.errors import UserError
 
 _PLACEHOLDERS = {
@@ -23,6 +24,31 @@ class PromptSettings(Section):
     )
     thinking: bool = setting(True, "The chat template's thinking mode for the student.")
     chat_template: str | None = setting(None, "A Jinja file in place of the model's chat template.")
+    reasoning_start: str | None = setting(
+        None, "The text that opens reasoning, such as `[THINK]`. By default, the model's own."
+    )
+    reasoning_end: str | None = setting(
+        None, "The text that the reply follows, such as `[/THINK]`. By default, the model's own."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        start, end = self.reasoning_start, self.reasoning_end
+        if start is None and end is None:
+            return
+        if not (start and start.strip() and end and end.strip()):
+            raise UserError("Give both --reasoning-start and --reasoning-end, and neither empty.")
+        if end.strip() in start:
+            raise UserError(
+                f"--reasoning-end {end!r} is part of --reasoning-start {start!r}, so unfinished "
+                "reasoning would look finished. Give the text that only the reply follows."
+            )
+
+    @property
+    def marks(self) -> ReasoningMarks | None:
+        """The reasoning marks that the user gave in place of the model's."""
+        start, end = self.reasoning_start, self.reasoning_end
+        return ReasoningMarks(start.strip(), end.strip(), start, end) if start and end else None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,11 @@ def named_recipes() -> dict[str, dict[str, Any]]:
     return {name.replace("_", "-"): values for name, values in shipped.items()}
 
 
+def is_ours(name: str) -> bool:
+    """Whether a shipped recipe is this project's own, and no row of the paper."""
+    return any(source == "recipe .ours" for source, _ in recipe_layers(name))
+
+
 def recipe_layers(
     recipe: str | Path, folder: Path = Path(), seen: tuple[str, ...] = ()
 ) -> list[Layer]:

@@ -1,7 +1,11 @@
 # The defaults are the paper's, so a recipe holds only what differs from them.
 # Names that start with a dot are parents, and are not listed.
 
+# What extends this is listed as ours, and not the paper's.
+.ours: {}
+
 demo:
+  extends: .ours
   model: demo
   dataset: demo
   benchmark: demo-test
@@ -62,3 +66,21 @@ olmo3-7b-grpo: {extends: [olmo3-7b, .grpo]}
 olmo3-7b-opsd: {extends: [olmo3-7b, .opsd]}
 olmo3-7b-crisp: {extends: [olmo3-7b, .crisp]}
 olmo3-7b-cl-egrsd: {extends: [olmo3-7b, .cl-egrsd]}
+
+# Ours, not the paper's: it has no results for these models, and its settings are not tuned for them.
+qwen3.5-4b: {extends: .ours, model: Qwen/Qwen3.5-4B}
+qwen3.5-9b: {extends: .ours, model: Qwen/Qwen3.5-9B}
+gemma3-4b: {extends: .ours, model: google/gemma-3-4b-it}
+gemma4-e4b: {extends: .ours, model: google/gemma-4-E4B-it}
+
+qwen3.5-4b-egrsd: {extends: qwen3.5-4b}
+qwen3.5-4b-cl-egrsd: {extends: [qwen3.5-4b, .cl-egrsd]}
+
+qwen3.5-9b-egrsd: {extends: qwen3.5-9b}
+qwen3.5-9b-cl-egrsd: {extends: [qwen3.5-9b, .cl-egrsd]}
+
+gemma3-4b-egrsd: {extends: gemma3-4b}
+gemma3-4b-cl-egrsd: {extends: [gemma3-4b, .cl-egrsd]}
+
+gemma4-e4b-egrsd: {extends: gemma4-e4b}
+gemma4-e4b-cl-egrsd: {extends: [gemma4-e4b, .cl-egrsd]}

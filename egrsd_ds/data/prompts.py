@@ -6,18 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 from egrsd_ds.config.prompts import PromptSettings, TeacherPromptSettings
+from egrsd_ds.config.reasoning import THINK
+from egrsd_ds.data.chat_template import FOLLOW_UP, QUESTION, REPLY, ChatTemplate
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
 
-_OPEN, _CLOSE = "<think>", "</think>"
 _GAP = "\n[...]\n"  # stands where the middle of a reference was
-_ANY_REPLY = "Reply0"
 
 
 @dataclass(frozen=True)
 class Prompt:
     ids: tuple[int, ...]
-    reasoning_open: bool = False  # the template has already opened <think>
+    reasoning_open: bool = False  # the template has already opened the reasoning
     cut: bool = False  # the reference lost its middle
 
 
@@ -27,17 +28,15 @@ def fill(template: str, **values: str) -> str:
     return re.sub(pattern, lambda match: values[match[0][1:-1]], template)
 
 
-def _without_think_tags(text: str) -> str:
-    # Chat templates drop whatever precedes </think> in an earlier turn.
-    return text.replace(_OPEN, "").replace(_CLOSE, "\n").strip()
-
-
 class StudentPrompts:
     """The chat template applied to the user's wording."""
 
     def __init__(self, tokenizer: Any, settings: PromptSettings) -> None:
         self.tokenizer = tokenizer
         self.settings = settings
+        self.marks = reasoning_marks(tokenizer, settings.marks)
+        self._template = ChatTemplate(tokenizer)
+        self._checked: set[tuple[int, bool, bool]] = set()
 
     def question(self, problem: Problem) -> str:
         return fill(self.settings.student_template, problem=problem.problem)
@@ -47,28 +46,27 @@ class StudentPrompts:
 
     def chat(self, problem: Problem, turns: list[str], thinking: bool) -> Prompt:
         """`turns` alternate between the user and the assistant, and end with the user."""
+        self._check_shown(problem, len(turns), thinking)
         text = self._render(problem, turns, thinking)
         # A chat template writes its own start token; plain text needs the tokenizer's.
         ids = self.tokenizer.encode(text, add_special_tokens=not self.tokenizer.chat_template)
-        return Prompt(tuple(ids), reasoning_open=text.rstrip().endswith(_OPEN))
+        return Prompt(tuple(ids), reasoning_open=self.marks.left_open(text))
 
     def target(self, problem: Problem, end_tokens: tuple[int, ...], room: int) -> Prompt:
         """The reference as the assistant's reply with its end token, in at most `room` tokens."""
         question, thinking = self.question(problem), self.settings.thinking
         opening = self._render(problem, [question], thinking)
         # Only what the template adds can close the reply, as a stop token may be ordinary text.
-        after = self._render(problem, [question, _ANY_REPLY], thinking).rpartition(_ANY_REPLY)[2]
+        after = self._render(problem, [question, REPLY], thinking).rpartition(REPLY)[2]
         closing = self.tokenizer.encode(after, add_special_tokens=False)
 
         def reply(solution: str) -> Prompt:
-            whole = self._render(problem, [question, solution], thinking)
-            if whole.startswith(opening) and solution.rpartition(_CLOSE)[0].strip()[-20:] in whole:
-                text = whole[len(opening) :]
-            elif opening.rstrip().endswith(_OPEN):
-                text = solution.lstrip().removeprefix(_OPEN).lstrip()
-                text = text if _CLOSE in text else f"{_CLOSE}\n\n{text}"
+            text = None if self.marks.is_think else self._reasoned(problem, opening, solution)
+            if text is not None:
+                text += after
             else:
-                text = solution
+                said = solution if self.marks.is_think else self.marks.plain(solution)
+                text = self._as_rendered(problem, opening, said)
             ids = self.tokenizer.encode(text, add_special_tokens=False)
             for end in end_tokens:
                 if end in closing and end in ids:
@@ -76,6 +74,28 @@ class StudentPrompts:
             return Prompt(tuple(ids if ids[-1:] == [end_tokens[0]] else [*ids, end_tokens[0]]))
 
         return self.fitted(reply, problem.solution, room)
+
+    def _reasoned(self, problem: Problem, opening: str, solution: str) -> str | None:
+        """The solution in the model's own marks. None where the reply is to have no reasoning."""
+        marks, (reasoning, reply) = self.marks, self.marks.split(solution)
+        if marks.left_open(opening):
+            return reasoning + marks.closing + reply
+        # Thinking is off only if the switch does something; gpt-oss's template has none.
+        if not reasoning or opening != self._render(problem, [self.question(problem)], True):
+            return None
+        if opening.rstrip().endswith((marks.end, marks.closing.rstrip())):
+            return None
+        return marks.opening + reasoning + marks.closing + reply
+
+    def _as_rendered(self, problem: Problem, opening: str, solution: str) -> str:
+        """What the template adds to `opening` for this reply, if it keeps both whole."""
+        whole = self._render(problem, [self.question(problem), solution], self.settings.thinking)
+        if whole.startswith(opening) and solution.rpartition(THINK.end)[0].strip()[-20:] in whole:
+            return whole[len(opening) :]
+        if not self.marks.left_open(opening):
+            return solution
+        text = solution.lstrip().removeprefix(THINK.start).lstrip()
+        return text if THINK.end in text else f"{THINK.end}\n\n{text}"
 
     def fitted(self, build: Callable[[str], Prompt], reference: str, room: int) -> Prompt:
         """`build(reference)`, with as much of the reference's middle cut as `room` demands."""
@@ -90,6 +110,25 @@ class StudentPrompts:
             prompt = build(_GAP.join(map(self.tokenizer.decode, ends)) if keep else "")
         return Prompt(prompt.ids, prompt.reasoning_open, cut=True)
 
+    def _check_shown(self, problem: Problem, turns: int, thinking: bool) -> None:
+        """Refuse a template that leaves out a turn of a conversation of this shape."""
+        shape = turns, bool(problem.system), thinking
+        if shape in self._checked:
+            return
+        words = [QUESTION, REPLY, FOLLOW_UP][:turns]
+        text = self._render(problem, words, thinking)
+        if turns == 1 and QUESTION not in text:
+            raise UserError(
+                "The chat template leaves the user's message out of the prompt, so the model "
+                "would never see the problem. Give another with --chat-template."
+            )
+        if not all(word in text for word in words):
+            raise UserError(
+                "The chat template leaves earlier turns out of the prompt, so the teacher would "
+                "not see them. Use --teacher-prompt single_turn, or another --chat-template."
+            )
+        self._checked.add(shape)
+
     def _render(self, problem: Problem, turns: list[str], thinking: bool) -> str:
         system = self.settings.system_prompt or problem.system
         if not self.tokenizer.chat_template:
@@ -99,12 +138,7 @@ class StudentPrompts:
         for index, turn in enumerate(turns):
             messages.append({"role": ("user", "assistant")[index % 2], "content": turn})
         try:
-            return self.tokenizer.apply_chat_template(
-                messages,
-                tokenize=False,
-                add_generation_prompt=len(turns) % 2 == 1,
-                enable_thinking=thinking,
-            )
+            return self._template.render(messages, thinking)
         except Exception as error:  # a template may raise anything
             raise UserError(
                 f"The chat template refused the prompt: {error}. Try without --system-prompt, with "
@@ -128,10 +162,10 @@ class TeacherPrompts:
 
     def prompt(self, problem: Problem, room: int, analysis: str = "") -> Prompt:
         """The prompt in at most `room` tokens, if that is at least `shortest(problem)`."""
-        analysis = _without_think_tags(analysis)
+        analysis = self.student.marks.plain(analysis)
         prompt = self.student.fitted(
             lambda reference: self._build(problem, reference, analysis),
-            _without_think_tags(problem.solution),
+            self.student.marks.plain(problem.solution),
             room,
         )
         if len(prompt.ids) > room:  # the reference is gone, so the analysis must give way too
@@ -148,7 +182,7 @@ class TeacherPrompts:
             lambda reference: self.student.chat(
                 problem, [self._asks_why(problem, reference)], False
             ),
-            _without_think_tags(problem.solution),
+            self.student.marks.plain(problem.solution),
             room,
         )
 

@@ -1,6 +1,7 @@
 """The completions to be scored, as token ids that fit the model, and then with their scores."""
 
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -10,19 +11,20 @@ from pathlib import Path
 import numpy as np
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings, Selection
+from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import file_label, known_name
 from egrsd_ds.evaluation.completions import read_completions
 from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, Sample, read_samples
-from egrsd_ds.evaluation.verdicts import with_verdict
+from egrsd_ds.evaluation.verdicts import with_marks, with_verdict
 from egrsd_ds.models.architecture import text_config
-from egrsd_ds.models.source import ModelSource
+from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.training.framing import Framing
 
 _GRADED_AT_ONCE = 256
-_THINK = "<think>"
 # Without a part of its own, the reference would vanish from every completion that is too long.
 _REFERENCE_SHARE = 4
 
@@ -69,9 +71,11 @@ def saved_samples(path: Path, settings: DiagnoseSettings) -> Iterator[Sample]:
     if path.is_dir() or _starts_with_a_sample(path):
         yield from _selected(read_samples(path), settings.selection)
         return
-    grading = settings.evaluation.grading
+    grading, prompts = settings.evaluation.grading, settings.evaluation.prompts
+    tokenizer = open_source(settings.evaluation.model, prompts.chat_template).tokenizer
+    marks = reasoning_marks(tokenizer, prompts.marks)
     rows = read_completions(path, settings.file, own_reward=grading.reward_function is not None)
-    samples = _selected(rows, settings.selection)
+    samples = (with_marks(sample, marks) for sample in _selected(rows, settings.selection))
     with Grader(grading) as grader:
         while batch := list(itertools.islice(samples, _GRADED_AT_ONCE)):
             if not all(sample.problem for sample in batch):
@@ -80,7 +84,7 @@ def saved_samples(path: Path, settings: DiagnoseSettings) -> Iterator[Sample]:
                     "shown. Name its column with --problem-column."
                 )
             verdicts = [
-                grader.submit(
+                grader.using(sample.marks).submit(
                     sample.completion,
                     Problem(sample.problem, answer=sample.gold, row=sample.row),
                     reasoning_open=sample.reasoning_open,
@@ -127,7 +131,8 @@ def fit_traces(
         problem = Problem(sample.problem, sample.solution or answer, sample.gold, sample.system)
         tokens = sample.token_ids
         if not tokens or not _are_this_models(sample, source):
-            tokens = _encoded(sample, source, framing.student.prompt(problem).reasoning_open)
+            opens = framing.student.prompt(problem).reasoning_open
+            tokens = _encoded(sample, source, framing.student.marks, opens)
             counts["encoded"] += bool(tokens)
         room = _room(problem, len(tokens), framing)
         counts["all"] += 1
@@ -191,12 +196,17 @@ def _are_this_models(sample: Sample, source: ModelSource) -> bool:
     )
 
 
-def _encoded(sample: Sample, source: ModelSource, prompt_opens: bool) -> tuple[int, ...]:
-    """The text's tokens, with <think> exactly once between this model's prompt and the text."""
+def _encoded(
+    sample: Sample, source: ModelSource, marks: ReasoningMarks, prompt_opens: bool
+) -> tuple[int, ...]:
+    """The text's tokens in this model's marks, which open once between its prompt and the text."""
     text = sample.completion.encode(errors="replace").decode()
-    has_tag = text.lstrip().startswith(_THINK)
-    if prompt_opens and has_tag:
-        text = text.lstrip().removeprefix(_THINK).lstrip("\n")
-    elif text and sample.reasoning_open and not prompt_opens and not has_tag:
-        text = f"{_THINK}\n{text}"
+    if sample.marks.is_think and not marks.is_think:
+        text = re.sub(rf"{THINK.start}\n?", lambda _: marks.opening, text)
+        text = re.sub(rf"\n?{THINK.end}\n*", lambda _: marks.closing, text)
+    tags = [tag for tag in (marks.opening.strip(), marks.start) if text.lstrip().startswith(tag)]
+    if prompt_opens and tags:
+        text = text.lstrip().removeprefix(tags[0]).lstrip("\n")
+    elif text and sample.reasoning_open and not prompt_opens and not tags:
+        text = marks.opening + text
     return tuple(source.tokenizer.encode(text, add_special_tokens=False, verbose=False))

@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.evaluation import CompletionFileSettings
+from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import fingerprint
 from egrsd_ds.evaluation.completions import read_completions
 from egrsd_ds.evaluation.folder import STATE, append_samples, refuse_occupied, writing
+from egrsd_ds.evaluation.protocol import given_marks
 from egrsd_ds.evaluation.results import (
     SAMPLES,
     SUMMARY,
@@ -27,7 +29,7 @@ from egrsd_ds.evaluation.results import (
     read_samples,
 )
 from egrsd_ds.evaluation.summary import summarise
-from egrsd_ds.evaluation.verdicts import with_verdict
+from egrsd_ds.evaluation.verdicts import with_marks, with_verdict
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.tracking.folder import locked, new_run_folder
@@ -37,9 +39,18 @@ _RULES = ("lenient", "reward_function")
 
 
 def grade_saved(
-    path: Path, grading: Mapping[str, Any], files: CompletionFileSettings, output_dir: str | None
+    path: Path,
+    grading: Mapping[str, Any],
+    files: CompletionFileSettings,
+    output_dir: str | None,
+    marks: ReasoningMarks | None = None,
+    *,
+    models_own: bool = False,
 ) -> Result:
-    """Grade a file or an evaluation, whose own rules apply where `grading` does not differ."""
+    """Grade a file or an evaluation, whose own rules apply where `grading` does not differ.
+
+    `marks` replace those that the samples record. `models_own`: they were read off a model.
+    """
     earlier = _evaluation(path)
     kept = {name: earlier.protocol.get(name) for name in _RULES} if earlier else {}
     settings = GradingSettings(**{k: v for k, v in kept.items() if v} | dict(grading))
@@ -49,6 +60,8 @@ def grade_saved(
         samples = read_samples(earlier.folder if earlier else path)
     else:
         samples = read_completions(path, files, own_reward=settings.reward_function is not None)
+    if marks is not None:
+        samples = (with_marks(sample, marks) for sample in samples)
     head = list(itertools.islice(samples, 1))  # so that bad input leaves no folder behind
     if not head:
         raise UserError(f"{path} holds no samples.")
@@ -64,11 +77,13 @@ def grade_saved(
             (folder / SAMPLES).unlink(missing_ok=True)
             raise
         rules = {name: getattr(settings, name) for name in _RULES}
+        rules |= given_marks(None if models_own else marks)
         origin = str(path.resolve())
         with writing(folder):
             if earlier:
                 subject = replace(earlier.subject, graded_from=origin)
-                protocol = {**earlier.protocol, **rules}
+                outdated = given_marks(marks)
+                protocol = {k: v for k, v in earlier.protocol.items() if k not in outdated} | rules
                 return summarise(folder, subject, protocol, earlier.seed, earlier.environment)
             prints = {name: fingerprint([p[i] for i in sorted(p)]) for name, p in problems.items()}
             protocol = {**rules, "benchmarks": prints}
@@ -108,7 +123,9 @@ def _graded(samples: Iterable[Sample], grader: Grader) -> Iterator[Sample]:
         problem, verdict = Problem(sample.problem, answer=sample.gold, row=row), None
         if sample.fit != "too_long":
             opened = sample.reasoning_open
-            verdict = grader.submit(sample.completion, problem, reasoning_open=opened)
+            verdict = grader.using(sample.marks).submit(
+                sample.completion, problem, reasoning_open=opened
+            )
         waiting.append((sample, verdict))
         if len(waiting) > _AT_ONCE:
             yield oldest()

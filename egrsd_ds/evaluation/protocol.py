@@ -8,6 +8,7 @@ from typing import Any
 from egrsd_ds.config.documents import read_text
 from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.prompts import PromptSettings
+from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.evaluation.benchmarks import KNOWN, Benchmarks
 from egrsd_ds.evaluation.results import BenchmarkResult
 
@@ -34,8 +35,14 @@ def describe(
         "chat_template": template,
         # Absent when there is none, as in the results of releases that had no such setting.
         **({"stop_token": sorted(set(stop_token))} if stop_token else {}),
+        **given_marks(prompts.marks),
         "benchmarks": {benchmark.name: benchmark.fingerprint for benchmark in benchmarks},
     }
+
+
+def given_marks(marks: ReasoningMarks | None) -> dict[str, str]:
+    """A model's own marks are no part of the protocol, so that two models can be compared."""
+    return {"reasoning_start": marks.start, "reasoning_end": marks.end} if marks else {}
 
 
 def departures(
@@ -51,6 +58,8 @@ def departures(
             found.append(name if value is True else f"{name} {value}")
     if stop_token := protocol.get("stop_token"):
         found.append(f"stop_token {' '.join(map(repr, stop_token))}")
+    if end := protocol.get("reasoning_end"):
+        found.append(f"reasoning from {protocol.get('reasoning_start')!r} to {end!r}")
     for name, benchmark in benchmarks.items():
         problems, known = len(benchmark.per_problem.correct), KNOWN.get(name)
         if known and problems not in (known.problems, protocol.get("limit")):

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
+from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.intervals import Estimate
 from egrsd_ds.evaluation.scores import PerProblem, Scores
@@ -31,7 +32,9 @@ class Sample:
     completion: str
     length: int | None = None  # tokens, with the end token; None if not sampled or not known
     finished: bool = True  # False: cut off
-    reasoning_open: bool = False  # the prompt ended with <think>
+    reasoning_open: bool = False  # the prompt opened the reasoning
+    reasoning_start: str = THINK.start  # the marks that it was graded by
+    reasoning_end: str = THINK.end
     fit: str = "whole"  # "capped": less room than max_new_tokens; "too_long": not sampled
     answer: str | None = None  # as extracted
     correct: bool = False
@@ -44,6 +47,10 @@ class Sample:
     @property
     def key(self) -> Key:
         return self.benchmark, self.problem_index, self.sample_index
+
+    @property
+    def marks(self) -> ReasoningMarks:
+        return ReasoningMarks(self.reasoning_start, self.reasoning_end)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -72,6 +72,8 @@ def plan_tasks(
                 completion="",
                 finished=False,
                 reasoning_open=prompt.reasoning_open,
+                reasoning_start=student.marks.start,
+                reasoning_end=student.marks.end,
                 fit="whole" if room == wanted else "capped" if room > 0 else "too_long",
                 row=storable(problem.row),
             )
@@ -134,7 +136,8 @@ class Examiner:
                 length=len(completion.tokens),
                 finished=completion.finished,
             )
-            verdict = self.grader.submit(text, task.problem, reasoning_open=sample.reasoning_open)
+            grader = self.grader.using(sample.marks)
+            verdict = grader.submit(text, task.problem, reasoning_open=sample.reasoning_open)
             courier.post(sample, verdict)
 
         protocol = self.protocol

@@ -12,6 +12,7 @@ from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import Unreachable, UserError
 from egrsd_ds.models.architecture import max_positions, refuse_unsupported, text_config
+from egrsd_ds.models.processor_template import adopt_processor_template
 from egrsd_ds.models.stop_tokens import stop_token_id, turn_end
 
 
@@ -79,6 +80,8 @@ def open_source(settings: ModelSettings, chat_template: str | None = None) -> Mo
         config = AutoConfig.from_pretrained(location, **options)
         refuse_unsupported(config, settings.model)
         tokenizer = AutoTokenizer.from_pretrained(location, **options)
+        if template is None:
+            adopt_processor_template(tokenizer, location, settings.model_revision)
     if not tokenizer.encode("1 + 1", add_special_tokens=False):
         raise UserError(f"{settings.model} has no tokenizer files. Save its tokenizer beside it.")
     if template is not None:

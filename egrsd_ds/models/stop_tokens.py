@@ -5,11 +5,20 @@ import sys
 from collections.abc import Collection
 from typing import Any
 
+from egrsd_ds.config.reasoning import THINK
+from egrsd_ds.data.chat_template import (
+    ASKS,
+    ASKS_AGAIN,
+    FOLLOW_UP,
+    QUESTION,
+    REPLIES,
+    REPLY,
+    ChatTemplate,
+)
+from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
 
-_QUESTION, _REASONING, _REPLY, _FOLLOW_UP = "Question0", "Reasoning0", "Reply0", "Question1"
 _MARKUP = re.compile(r"<.+>|\[.+\]")
-_THINK_TAGS = ("<think>", "</think>")
 
 
 def turn_end(tokenizer: Any, declared: Collection[int] = ()) -> int | None:
@@ -20,26 +29,35 @@ def turn_end(tokenizer: Any, declared: Collection[int] = ()) -> int | None:
     """
     if not tokenizer.chat_template:
         return None
-    question, follow_up = ({"role": "user", "content": text} for text in (_QUESTION, _FOLLOW_UP))
-    reply = {"role": "assistant", "content": _REPLY}
-    reasoned = reply | dict.fromkeys(("thinking", "reasoning", "reasoning_content"), _REASONING)
-    after_question = _markers(tokenizer, _between(tokenizer, [question], _QUESTION))
-    within_reply = _markers(
-        tokenizer, _between(tokenizer, [question, reasoned], _REASONING, _REPLY)
-    )
-    last = _between(tokenizer, [question, reply], _REPLY)
-    earlier = _between(tokenizer, [question, reply, follow_up], _REPLY, _FOLLOW_UP)
+    template, marks = ChatTemplate(tokenizer), reasoning_marks(tokenizer)
+    reasoning_tags = (THINK.start, THINK.end, marks.start, marks.end)
+
+    def markers(text: str | None) -> list[int]:
+        added = tokenizer.added_tokens_decoder
+        found = _markers(tokenizer, text)
+        return [token for token in found if added[token].content.strip() not in reasoning_tags]
+
+    def leading(text: str | None) -> list[int]:
+        """The control token with which `text` starts, if it does."""
+        added, start = tokenizer.added_tokens_decoder, (text or "").lstrip()
+        return [t for t in markers(text)[:1] if start.startswith(added[t].content.strip())]
+
+    after_question = markers(template.between([ASKS], QUESTION))
+    _, closing, _ = template.around_reasoning() or ("", "", "")
+    within_reply = markers(closing)
+    last = template.between([ASKS, REPLIES], REPLY)
+    earlier = template.between([ASKS, REPLIES, ASKS_AGAIN], REPLY, FOLLOW_UP)
 
     if last is None or earlier is None:
-        candidates = _leading(tokenizer, last or earlier)
+        candidates = leading(last or earlier)
     else:
         candidates = (
             # Phi adds end-of-sequence to the last turn only, after the token that ends them all.
-            [token for token in _markers(tokenizer, last) if token in _markers(tokenizer, earlier)]
+            [token for token in markers(last) if token in markers(earlier)]
             # gpt-oss ends a sampled turn with <|return|>, and rewrites that in earlier turns.
-            or [token for token in _leading(tokenizer, last) if token not in after_question]
+            or [token for token in leading(last) if token not in after_question]
             # GLM ends a turn by opening the next.
-            or _leading(tokenizer, earlier)
+            or leading(earlier)
         )
 
     def rank(token: int) -> tuple[bool, bool, bool]:
@@ -50,26 +68,6 @@ def turn_end(tokenizer: Any, declared: Collection[int] = ()) -> int | None:
     return max((t for t in candidates if t not in within_reply), key=rank, default=None)
 
 
-def _between(
-    tokenizer: Any, messages: list[dict[str, str]], start: str, end: str | None = None
-) -> str | None:
-    """What the template writes from `start` to `end`. None if it refuses or drops one of them."""
-    for system in ([], [{"role": "system", "content": "System0"}]):
-        try:
-            text = tokenizer.apply_chat_template(
-                [*system, *messages],
-                tokenize=False,
-                add_generation_prompt=messages[-1]["role"] == "user",
-                enable_thinking=True,
-            )
-        except Exception:  # a template may raise anything
-            continue
-        _, found, rest = text.rpartition(start)
-        if found and (end is None or end in rest):
-            return rest.partition(end)[0] if end else rest
-    return None
-
-
 def _markers(tokenizer: Any, text: str | None) -> list[int]:
     """The control tokens in `text`. Some tokenizers do not flag theirs as special."""
     if not text:
@@ -78,15 +76,9 @@ def _markers(tokenizer: Any, text: str | None) -> list[int]:
     for token in tokenizer.encode(text, add_special_tokens=False):
         name = added[token].content.strip() if token in added else ""
         spelled = name and name in text  # unknown text becomes a special token too
-        if spelled and name not in _THINK_TAGS and (added[token].special or _MARKUP.match(name)):
+        if spelled and (added[token].special or _MARKUP.match(name)):
             found.append(token)
     return found
-
-
-def _leading(tokenizer: Any, text: str | None) -> list[int]:
-    """The control token with which `text` starts, if it does."""
-    added, start = tokenizer.added_tokens_decoder, (text or "").lstrip()
-    return [t for t in _markers(tokenizer, text)[:1] if start.startswith(added[t].content.strip())]
 
 
 def stop_token_id(tokenizer: Any, given: str, vocabulary: int | None) -> int:

@@ -2,6 +2,8 @@
 
 import re
 
+from egrsd_ds.config.reasoning import THINK, ReasoningMarks
+
 # A box's opening, a box without braces (`\boxed 2`), an escaped character, or a brace.
 _BOX_TOKEN = re.compile(
     r"(?P<box>\\(?:boxed|fbox)\s*\{)|\\boxed(?: +|(?=\d))(?P<bare>-?\d+(?:\.\d+)?)(?=[$\s.]|\Z)"
@@ -26,13 +28,17 @@ def last_boxed(text: str) -> str | None:
     return None if span is None or cut_off else text[span].strip()
 
 
-def final_answer(completion: str, *, reasoning_open: bool = False) -> str | None:
+def final_answer(
+    completion: str, *, reasoning_open: bool = False, marks: ReasoningMarks = THINK
+) -> str | None:
     """The last box after the reasoning has closed, else the last explicit final statement.
 
-    `reasoning_open` says that the prompt ended with `<think>`, so the completion has to close it.
+    `reasoning_open` says that the prompt opened the reasoning, so the completion has to close it.
     """
-    _, closed, reply = completion.rpartition("</think>")
-    if "<think>" in reply or (reasoning_open and not closed):
+    reply = marks.reply(completion, reasoning_open=reasoning_open)
+    if reply is not None and not marks.is_think:  # any model can be taught or told to write these
+        reply = THINK.reply(reply)
+    if reply is None:
         return None
     span, cut_off = _scan_boxes(reply)
     if cut_off:

@@ -1,11 +1,13 @@
 """The one grader of training and evaluation. docs/grading.md gives its rules."""
 
+import copy
 import os
 import threading
 from collections.abc import Mapping
 from concurrent.futures import Future
 from typing import Any, Protocol, Self
 
+from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.rewards.extract import final_answer
 from egrsd_ds.rewards.notation import plain_integer
@@ -34,6 +36,7 @@ class Grader:
 
     def __init__(self, settings: GradingSettings) -> None:
         self._settings = settings
+        self._marks = THINK
         self._pool = WorkerPool(settings)
         if settings.reward_function is not None:
             try:
@@ -42,15 +45,21 @@ class Grader:
                 self._pool.close(cancel=True)
                 raise
 
+    def using(self, marks: ReasoningMarks) -> Self:
+        """This grader, with the same workers, for completions whose reasoning has these marks."""
+        other = copy.copy(self)
+        other._marks = marks
+        return other
+
     def submit(
         self, completion: str, problem: Gradable, *, reasoning_open: bool = False
     ) -> Future[Verdict]:
         """Start a grading and return at once.
 
-        `reasoning_open` says that the prompt ended with `<think>`. The future raises `UserError`
+        `reasoning_open` says that the prompt opened the reasoning. The future raises `UserError`
         if the user's reward function fails, and `RunError` if no worker can start.
         """
-        answer = final_answer(completion, reasoning_open=reasoning_open)
+        answer = final_answer(completion, reasoning_open=reasoning_open, marks=self._marks)
         if self._settings.reward_function is not None:
             return self._pool.submit(Job((completion, dict(problem.row)), answer))
         anywhere = completion if self._settings.lenient else None

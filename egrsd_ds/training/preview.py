@@ -1,4 +1,4 @@
-"""`--dry-run`: the resolved settings, the prompts as the model gets them, and its stop tokens."""
+"""`--dry-run`: the resolved settings, the prompts as the model gets them, its marks and stops."""
 
 import logging
 import textwrap
@@ -31,7 +31,7 @@ def preview(settings: TrainSettings) -> Iterator[str]:
         source = open_source(settings.model, settings.prompts.chat_template)
         window = source.window(settings.batch.max_length)
     except Unreachable as error:
-        logger.warning("%s The chat template and stop tokens below are the demo model's.", error)
+        logger.warning("%s The template, marks and stop tokens below are the demo model's.", error)
         source, window = open_source(ModelSettings()), settings.batch.max_length
     framing = make_framing(settings, source.tokenizer, window)
     prompts = {"Student prompt": framing.student.prompt(problem)}
@@ -45,5 +45,10 @@ def preview(settings: TrainSettings) -> Iterator[str]:
     for title, prompt in prompts.items():
         text = textwrap.indent(source.tokenizer.decode(list(prompt.ids)), "#   ", lambda _: True)
         yield f"# {title}, {len(prompt.ids)} tokens:\n{text}\n"
+    marks = framing.student.marks
+    yield (
+        f"# Reasoning starts at {marks.start!r} and ends at {marks.end!r}:\n"
+        f"#   {marks.opening + '[reasoning]' + marks.closing + '[reply]'!r}\n"
+    )
     ends = (f"#   {source.tokenizer.decode([t])!r} (id {t})\n" for t in source.end_tokens)
     yield "# Stop tokens:\n" + "".join(ends)

@@ -89,7 +89,7 @@ class Collector:
 
         def grade(index: int, completion: Completion) -> None:
             if self.grader is not None and gradable(own[index]):
-                grading[index] = self.grader.submit(
+                grading[index] = self.grader.using(self.framing.student.marks).submit(
                     self.source.text(completion.tokens),
                     own[index],
                     reasoning_open=prompts[index].reasoning_open,

@@ -23,6 +23,12 @@ MODELS = {
     "acereason-7b": "nvidia/AceReason-Nemotron-7B",
     "olmo3-7b": "allenai/Olmo-3-1025-7B",
 }
+OURS = {
+    "qwen3.5-4b": "Qwen/Qwen3.5-4B",
+    "qwen3.5-9b": "Qwen/Qwen3.5-9B",
+    "gemma3-4b": "google/gemma-3-4b-it",
+    "gemma4-e4b": "google/gemma-4-E4B-it",
+}
 TRAINING = {
     "dataset": "siyanzhao/Openthoughts_math_30k_opsd",
     "learning_rate": 5e-6,
@@ -88,13 +94,25 @@ def stand_in(tmp_path_factory, small_models):
     return build
 
 
-def test_every_row_of_the_paper_is_listed_and_nothing_else(capsys):
+def test_every_row_of_the_paper_is_listed_and_the_rest_is_marked_as_ours(capsys):
     assert main([]) == 0
     rows = capsys.readouterr().out.partition("\n\n")[0].splitlines()[1:]
     listed = {row.split()[0]: row for row in rows}
-    assert listed.keys() == {"demo", *MODELS, *map("-".join, ROWS)}
+    papers = {*MODELS, *map("-".join, ROWS)}
+    ours = {"demo", *(model + end for model in OURS for end in ("", "-egrsd", "-cl-egrsd"))}
+    origins = dict.fromkeys(papers, "paper") | dict.fromkeys(ours, "ours")
+    assert {name: row.split()[2] for name, row in listed.items()} == origins
     assert listed["qwen3-8b-cl-egrsd"].endswith("cl-egrsd gamma=1.0 window=5")
-    assert "untrained" in listed["olmo3-7b"]
+    assert "untrained" in listed["olmo3-7b"] and "untrained" in listed["qwen3.5-4b"]
+
+
+@pytest.mark.parametrize("model", OURS)
+def test_our_recipes_give_another_model_the_papers_settings(model):
+    for own in (EGRSD, LOOKAHEAD | {"gamma": 0.3, "window": 5}):
+        expected = TRAINING | own | {"model": OURS[model]}
+        resolved = resolve_training(f"{model}-{own['method']}").flat()
+        assert {name: resolved[name] for name in expected} == expected
+    assert resolve_evaluation(model).model.model == OURS[model]
 
 
 @pytest.mark.parametrize(("model", "row"), ROWS)
