@@ -87,3 +87,7 @@ def softcaps_attention(config: Any) -> bool:
         value and "softcap" in name and name.startswith("att")
         for name, value in vars(text_config(config)).items()
     )
+
+
+def has_experts(config: Any) -> bool:
+    return any(value and "experts" in name for name, value in text_config(config).to_dict().items())

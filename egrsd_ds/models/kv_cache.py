@@ -10,14 +10,21 @@ from egrsd_ds.models.attention import Variant, plain_attention
 from egrsd_ds.models.recurrent import RecurrentStates
 
 _GROWTH = 256  # positions; the capacity at least doubles and is a multiple of this
+_STATEFUL = ("linear_attention", "conv", "mamba", "mlp", "moe")  # layers that keep no keys
 
 
 def bytes_per_token(config: Any, dtype_bytes: int) -> int:
-    """Cache for one token of one sequence, over all layers."""
-    heads = config.num_attention_heads
-    kv_heads = getattr(config, "num_key_value_heads", None) or heads
-    head_size = getattr(config, "head_dim", None) or config.hidden_size // heads
-    return 2 * config.num_hidden_layers * kv_heads * head_size * dtype_bytes
+    """Keys and values for one token of one sequence, as a language model's configuration has it."""
+    total = 0
+    kinds = getattr(config, "layer_types", None) or ["attention"] * config.num_hidden_layers
+    for index, kind in enumerate(kinds[: config.num_hidden_layers]):
+        layer = config.per_layer_config[index] if hasattr(config, "per_layer_config") else config
+        heads = getattr(layer, "num_attention_heads", None)
+        if heads and kind not in _STATEFUL:
+            size = getattr(layer, "head_dim", None) or layer.hidden_size // heads
+            key, value = (getattr(layer, f"{side}_head_dim", None) or size for side in ("qk", "v"))
+            total += (getattr(layer, "num_key_value_heads", None) or heads) * (key + value)
+    return total * dtype_bytes
 
 
 class KVCache:

@@ -13,7 +13,7 @@ import torch
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.adapter_files import read_adapter_config
+from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
 from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.policy import Policy
@@ -21,7 +21,13 @@ from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Sampler
-from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, largest_rank, obstacle
+from egrsd_ds.rollout.vllm_engine import (
+    EngineShape,
+    VllmEngine,
+    largest_rank,
+    layer_names,
+    obstacle,
+)
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.rollout.vllm_samplers import (
     Adapter,
@@ -68,6 +74,7 @@ def make_sampler(
         largest_rank(adapters.config()),
         settings.vllm_memory_fraction,
         sleeps=True,
+        lora_layers=layer_names(adapters.parameters()),
     )
     needed = settings.rollout == "vllm"
     if name == "vllm":
@@ -152,6 +159,9 @@ def open_for_evaluation(
         _EVALUATION_SHARE * _free_share(world.device),
         sleeps=False,
         tensor_parallel=tensor_parallel,
+        lora_layers=world.from_first(
+            lambda: layer_names(name for a in adapters for name in read_adapter_weights(a))
+        ),
     )
     needed = rollout.rollout == "vllm" or tensor_parallel > 1
     trial = read_adapter(adapters[0], world) if adapters else None
@@ -176,10 +186,7 @@ def _start_vllm(
     def start() -> None:
         nonlocal engine
         engine = VllmEngine(source, shape, world)
-        if trial is not None:
-            with engine.awake():
-                engine.load(*trial)
-                engine.unload()
+        engine.rehearse(trial)
 
     failure = _first_failure(check, world) or _first_failure(start, world)
     if failure is None:

@@ -5,7 +5,7 @@ import json
 import re
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,9 +16,9 @@ import torch.distributed as dist
 from safetensors.torch import save_file
 from torch import Tensor
 
-from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.errors import RunError, UserError, first_line
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
-from egrsd_ds.models.architecture import is_multimodal, text_config
+from egrsd_ds.models.architecture import has_experts, is_multimodal, text_config
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
@@ -39,11 +39,17 @@ class EngineShape:
     memory_fraction: float  # of a GPU
     sleeps: bool  # gives its GPU memory back between calls
     tensor_parallel: int = 1
+    lora_layers: tuple[str, ...] = ()  # the short names of all that its adapters are on
 
 
 def largest_rank(config: Mapping[str, Any]) -> int:
     """Over the layers of an adapter, from its `adapter_config.json`."""
     return max([config["r"], *(config.get("rank_pattern") or {}).values()])
+
+
+def layer_names(tensors: Iterable[str]) -> tuple[str, ...]:
+    """Such as q_proj, from the names of an adapter's tensors."""
+    return tuple(sorted({name.partition(".lora_")[0].rpartition(".")[2] for name in tensors}))
 
 
 def obstacle(source: ModelSource, shape: EngineShape, world: World) -> str | None:
@@ -63,7 +69,10 @@ def obstacle(source: ModelSource, shape: EngineShape, world: World) -> str | Non
             return "its LoRA kernels for a GPU need --dtype bfloat16"
         for name in source.config.architectures or ():
             known = ModelRegistry.models.get(name)
-            model = None if known is None else known.load_model_cls()
+            try:
+                model = None if known is None else known.load_model_cls()
+            except Exception as error:  # a multimodal one imports more, such as torchvision
+                return f"its {name} does not load ({first_line(error)})"
             if shape.sleeps and (model is None or model.__name__.startswith("Transformers")):
                 return f"it would run {name} by rewriting the class that the trainer is using"
             if model is not None and not supports_lora(model):
@@ -95,6 +104,9 @@ def engine_arguments(
     if shape.lora_rank:
         slot = next(rank for rank in _RANKS if rank >= shape.lora_rank)
         arguments |= {"enable_lora": True, "max_loras": 1, "max_lora_rank": slot}
+        if shape.lora_layers and has_experts(source.config):
+            # Otherwise every expert would get LoRA's memory, and a slower kernel.
+            arguments["lora_target_modules"] = list(shape.lora_layers)
     if device.type == "cuda":
         return arguments | {
             "gpu_memory_utilization": shape.memory_fraction,
@@ -185,6 +197,21 @@ class VllmEngine:
                 f"vLLM would leave out {len(ignored)} of the adapter's layers, such as "
                 f"{ignored[0]}. Leave those out with --lora-targets, or use --rollout hybrid."
             )
+
+    def rehearse(self, adapter: tuple[Mapping[str, Any], Mapping[str, Tensor]] | None) -> None:
+        """Sample with `adapter`, since some kernels fail only when they are first run."""
+        window = self._shape.window
+        try:
+            with self.awake():
+                if adapter is not None:
+                    self.load(*adapter)
+                request = Request((0,) * min(8, window - 1), 2 if window > 9 else 1, 0)
+                self.sample([request], Distribution(), lambda *_: None, base=False, stop=bool)
+                self.unload()
+        except UserError:
+            raise
+        except Exception as error:
+            raise UserError(_refusal(str(error) or repr(error), self._shape)) from error
 
     def unload(self) -> None:
         if self._adapter is not None:

@@ -19,6 +19,9 @@ pytestmark = pytest.mark.xdist_group("odd_ranks")
 
 RUN = {"lora_rank": 4, "max_steps": 3, "max_completion_length": 3}
 RUN |= {"teacher": "ema", "ema_alpha": 0.5, "window": 2, "gamma": 1.0, "score_temperature": 2.0}
+# Adam divides by the gradient's size, so under the usual epsilon a rounding error of 1e-9 in an
+# entry that is all but zero would move its weight by a tenth of the learning rate.
+RUN |= {"adam_epsilon": 1e-5}
 BATCHES = {"uneven": 7, "few": 2}
 FILES = ("zero2", "zero3", "zero2_offload", "zero3_offload")
 
@@ -62,6 +65,8 @@ def test_the_update_is_the_single_ranks(batch, file, alone, together):
     assert lines(run / "rollouts.jsonl") == lines(alone / batch / "rollouts.jsonl")
     assert_same_run(run, alone / batch)
     assert min(metrics(run, "grad_norm")) > 0
+    first = (load_file(r / "checkpoint-1" / "optimizer.safetensors") for r in (run, alone / batch))
+    assert relative_distance(*first) < 1e-5
 
 
 @pytest.mark.parametrize(
