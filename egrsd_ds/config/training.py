@@ -70,7 +70,10 @@ class RunSettings(Section):
     )
     parent_run_id: str | None = setting(None, "An MLflow run to nest this one under.")
     rank_timeout: int = setting(
-        1800, "Seconds that a rank waits for the others before the job ends.", at_least=1
+        1800,
+        "Seconds that a rank may be absent, frozen or idle before the job ends. A rank that makes "
+        "progress is waited for.",
+        at_least=1,
     )
     verbose: bool = setting(False, "Show the libraries' own logs and warnings.")
 

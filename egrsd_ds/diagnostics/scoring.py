@@ -7,6 +7,7 @@ Three passes tell the two causes of the log-ratio apart:
     student's weights, student's prompt  ┘ the adapter
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,17 +23,21 @@ from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.data.order import balance, micro_batches
 from egrsd_ds.diagnostics.traces import Scored, Trace
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, stream_seed
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.framing import Framing
 from egrsd_ds.training.passes import MICRO_BATCH_TOKENS
 from egrsd_ds.world import World
+
+logger = logging.getLogger(__name__)
 
 _ANALYSIS = 3  # the purpose of these random streams; training has 0 and 1, evaluation 2
 _PLANNED_AT_ONCE = 512  # traces whose prompts are held in memory
@@ -60,6 +65,7 @@ class Scorer:
         self._framing, self._prompts = framing, framing.teacher
         model = settings.evaluation.model
         self._policy = policy = load_policy(source, model, world.device)
+        logger.info("%s", describe_path(policy))
         if model.adapter:
             self._adapters = Adapters.from_folder(policy, model.adapter)
         else:  # the teacher needs one to switch off
@@ -104,6 +110,7 @@ class Scorer:
                     for at, scores in zip(group, found, strict=True):
                         rows[indices[at]] = _Row(scores, shown[at].cut)
                     show(len(rows), "")
+                    note_progress()
         rows = {i: row for share in self._world.gather(rows) for i, row in share.items()}
         columns = np.concatenate([rows[index].scores for index in range(len(traces))], axis=1)
         if not np.isfinite(columns).all():

@@ -13,5 +13,7 @@ class DoctorSettings(Section):
 
     check: tuple[str, ...] = setting((), "Run only these. By default, all.", choices=CHECKS)
     deepspeed: str = setting("zero2", "The DeepSpeed JSON file, or shipped name, to update with.")
-    rank_timeout: int = setting(300, "Seconds that a rank waits for the others.", at_least=1)
+    rank_timeout: int = setting(
+        300, "Seconds that a rank may be absent, frozen or idle before the job ends.", at_least=1
+    )
     verbose: bool = setting(False, "Show the libraries' own logs, and tracebacks.")

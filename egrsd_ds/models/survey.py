@@ -84,16 +84,17 @@ class _Watcher(TorchFunctionMode):
         """A blank mask that stands for the window of `mask_function`."""
         shape = 1, 1, given["q_length"], given["kv_length"]
         blank = torch.zeros(shape, dtype=given.get("dtype"), device=given.get("device"))
-        self._masks[blank.data_ptr()] = blank, _window(mask_function, blank.device)
+        self._masks[id(blank)] = blank, _window(mask_function, blank.device)
         return blank
 
     def attention(
         self, module: nn.Module, q: Tensor, k: Tensor, v: Tensor, *rest: Any, **given: Any
     ) -> tuple[Tensor, None]:
         name, mask = type(module).__name__, rest[0] if rest else given.pop("attention_mask", None)
-        if not isinstance(mask, Tensor) or mask.data_ptr() not in self._masks or mask.any():
+        blank = mask._base if isinstance(mask, Tensor) and mask._base is not None else mask
+        if id(blank) not in self._masks or self._masks[id(blank)][0]._version:
             raise Obstacle(f"{name} makes its own attention mask")
-        window = self._masks[mask.data_ptr()][1]
+        window = self._masks[id(blank)][1]
         if window == 0 or self.found.windows.setdefault(module, window) != window:
             raise Obstacle(f"{name} has a mask that is neither causal nor a sliding window")
         for key, value in given.items():
@@ -105,6 +106,7 @@ class _Watcher(TorchFunctionMode):
 
 def _window(allows: Callable[..., Tensor], device: torch.device) -> int | None:
     """How many keys a query sees, itself included: None for all, and 0 for another pattern."""
+    device = torch.device("cpu") if device.type == "meta" else device
     keys, zero = torch.arange(_FAR + 3, device=device), torch.tensor(0, device=device)
     queries = keys[_FAR : _FAR + 2, None]
     seen = allows(zero, zero, queries, keys).expand(2, -1)

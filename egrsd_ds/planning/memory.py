@@ -7,6 +7,7 @@ import torch
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
+from egrsd_ds.models.architecture import max_positions
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer
@@ -85,7 +86,7 @@ class _Step:
         self.dtype = automatic if settings.model.dtype == "auto" else settings.model.dtype
         dtype = getattr(torch, self.dtype)
         self.itemsize: int = dtype.itemsize
-        self.work = workload(settings, plan, getattr(self.config, "max_position_embeddings", None))
+        self.work = workload(settings, plan, max_positions(self.config))
         self.per_token = tracer.activations(
             dtype,
             settings.layout.activation_checkpointing,

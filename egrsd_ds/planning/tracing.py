@@ -9,25 +9,30 @@ import functools
 import re
 import weakref
 from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from peft import LoraConfig
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
-from transformers import AttentionInterface, AutoConfig, AutoModelForCausalLM
+from transformers import AttentionInterface, AutoConfig
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.errors import UserError, first_line
+from egrsd_ds.models.architecture import auto_class, is_multimodal, refuse_unsupported, text_config
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import loading, locate
+from egrsd_ds.models.structure import find_towers, recording_calls
+from egrsd_ds.models.survey import Obstacle, survey
 
 _META = torch.device("meta")
 _ATTENTION = "egrsd_traced"
@@ -82,6 +87,15 @@ class LiveBytes(TorchDispatchMode):
         self.alive[size] -= 1
 
 
+class _OneWholeSequence(TorchFunctionMode):
+    """To make a mask, transformers asks whether the input is unpacked and unpadded. It is."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__bool__ and args[0].is_meta:
+            return True
+        return func(*args, **(kwargs or {}))
+
+
 @dataclass(frozen=True)
 class Sizes:
     """Numbers of parameters."""
@@ -109,11 +123,15 @@ class Tracer:
     """One model with its adapter. Each trace is made once."""
 
     def __init__(self, config: Any, model: ModelSettings, lora: LoraSettings) -> None:
-        self.config, self._model, self._lora = config, model, lora
+        refuse_unsupported(config, model.model)
+        self._whole, self.config = config, text_config(config)
+        self._model, self._lora = model, lora
         self.activations = functools.cache(self._activations)
-        if not hasattr(config, "num_hidden_layers"):
-            raise UserError(f"{model.model} is not a text-only causal language model.")
-        policy, adapters = self._build(config.num_hidden_layers, torch.float32)
+        with self._explained():
+            self._towers = self._survey()
+            policy, adapters = self._build(None, torch.float32)
+        shapes = {tuple(w.shape for w in layer.parameters()) for layer in policy.layers()}
+        self._alike = len(shapes) == 1
         adapter = _count(adapters.parameters().values())
         modules = [*policy.layers(), policy.output]
         frozen = {n: w.numel() for n, w in policy.named_parameters() if not w.requires_grad}
@@ -129,8 +147,40 @@ class Tracer:
             fused=tuple(fused.values()),
         )
 
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except UserError:
+            raise
+        except Exception as error:  # a model's code may raise anything
+            cause = f"its layers do not run without their weights ({first_line(error)})"
+            raise UserError(
+                f"Cannot plan for {self._model.model}, since "
+                f"{error if isinstance(error, Obstacle) else cause}. Train one step with "
+                "--max-steps 1, and read peak_memory_mb in metrics.jsonl."
+            ) from error
+
+    def _survey(self) -> list[str]:
+        """The names of its towers. Only the memory of packed attention is known here."""
+        policy, ids = self._skeleton(None, torch.bfloat16), torch.zeros(1, 16, device=_META).long()
+        with recording_calls(policy.model) as called, _OneWholeSequence():
+            found = survey(
+                policy.model, lambda: policy(lambda head, hidden: None, {"input_ids": ids})
+            )
+        if found.mixers:
+            name = type(found.mixers[0]).__name__
+            raise Obstacle(f"the memory of its {name} layers depends on the installed kernels")
+        towers = find_towers(policy.model, called) if is_multimodal(self._whole) else {}
+        head = policy.model.get_output_embeddings()
+        return [name for name, tower in towers.items() if head not in set(tower.modules())]
+
     def _activations(self, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool) -> Activations:
         layers = self.config.num_hidden_layers
+        if not self._alike:
+            whole = self._trace(None, dtype, checkpointing, repeat_kv)
+            made = Counter({size: count / layers for size, count in whole.made.items()})
+            return replace(whole, made=made)
         stacks = min(layers, _SHORT_STACK), min(layers, _SHORT_STACK + 1)
         short, long = (self._trace(stack, dtype, checkpointing, repeat_kv) for stack in stacks)
         rest = (layers - stacks[1]) * (long.kept - short.kept)
@@ -138,7 +188,7 @@ class Tracer:
         return Activations(long.forward, long.kept + rest, long.backward + rest, made, long.at_peak)
 
     def _trace(
-        self, layers: int, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool
+        self, layers: int | None, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool
     ) -> Activations:
         policy, _ = self._build(layers, dtype)
         AttentionInterface.register(
@@ -148,40 +198,35 @@ class Tracer:
             policy.checkpoint_activations()
         packed = pack([([0] * _TOKENS, [0])], _META)
         existing = [*policy.parameters(), *policy.buffers(), packed.ids, packed.positions]
-        try:
+        with self._explained():
             with torch.no_grad(), LiveBytes(existing) as forward:
                 policy.run(packed, lambda head, hidden: None)
             with torch.enable_grad(), LiveBytes(existing) as both:
                 loss, kept = policy.run(packed, lambda head, hidden: (hidden.sum(), both.now))
                 both.made.clear()
                 loss.backward()
-        except (RuntimeError, NotImplementedError) as error:
-            raise UserError(
-                f"Cannot plan for {self._model.model}, whose layers do not run without their "
-                f"weights ({first_line(error)}). Train one step and read peak_memory_mb."
-            ) from error
         made, alive = (
             Counter({size / _TOKENS: count for size, count in tensors.items()})
             for tensors in (both.made, both.at_peak)
         )
         return Activations(forward.peak / _TOKENS, kept / _TOKENS, both.peak / _TOKENS, made, alive)
 
-    def _build(self, layers: int, dtype: torch.dtype) -> tuple[Policy, Adapters]:
-        config = copy.deepcopy(self.config)
-        config.num_hidden_layers = layers
+    def _skeleton(self, layers: int | None, dtype: torch.dtype) -> Policy:
+        config = copy.deepcopy(self._whole)
+        if layers is not None:
+            text_config(config).num_hidden_layers = layers
         with _META:
-            try:
-                model = AutoModelForCausalLM.from_config(
-                    config,
-                    dtype=dtype,
-                    attn_implementation=_ATTENTION,
-                    trust_remote_code=self._model.trust_remote_code,
-                )
-            except ValueError as error:
-                raise UserError(
-                    f"{self._model.model} is not a causal language model: {first_line(error)}"
-                ) from error
-            policy = Policy(model.requires_grad_(False))
+            model = auto_class(config, self._model.model).from_config(
+                config, dtype=dtype, trust_remote_code=self._model.trust_remote_code
+            )
+        return Policy(model.requires_grad_(False))
+
+    def _build(self, layers: int | None, dtype: torch.dtype) -> tuple[Policy, Adapters]:
+        policy = self._skeleton(layers, dtype)
+        policy.model.set_attn_implementation(_ATTENTION)
+        for name in self._towers:
+            policy.model.set_submodule(name, nn.Module())
+        with _META:
             return policy, Adapters(policy, self._lora_config(policy))
 
     def _lora_config(self, policy: Policy) -> LoraConfig:
@@ -197,10 +242,13 @@ def _fused_attention(
     module: nn.Module, q: Tensor, k: Tensor, v: Tensor, *_: Any, repeat_kv: bool = False, **__: Any
 ) -> tuple[Tensor, None]:
     """Allocates as `packed_attention` does. On the meta device SDPA itself would hold T × T."""
+    width = v.shape[-1]
+    if width < q.shape[-1]:
+        v = nn.functional.pad(v, (0, q.shape[-1] - width))
     if repeat_kv:
         k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], 1) for x in (k, v))
     output = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu(q, k, v, is_causal=True)[0]
-    return torch.cat([output.transpose(1, 2)], dim=1), None
+    return torch.cat([output.transpose(1, 2)], dim=1)[..., :width], None
 
 
 AttentionInterface.register(_ATTENTION, _fused_attention)

@@ -7,7 +7,10 @@ import pytest
 from torch.profiler import ProfilerActivity, profile
 from transformers import AutoModelForCausalLM
 
-from egrsd_ds import resolve_training, train
+from egrsd_ds import UserError, resolve_training, train
+from egrsd_ds.config.model import LoraSettings
+from egrsd_ds.models.kv_cache import bytes_per_token
+from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.planning.memory import (
     ACTIVATIONS,
     ADAPTER,
@@ -24,6 +27,7 @@ from egrsd_ds.planning.tracing import Tracer, read_config
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.training.passes import Passes
 from tests.support.models import small_model
+from tests.support.policies import open_policy
 from tests.support.runs import adapter_weights
 
 PHASES = {
@@ -93,6 +97,24 @@ def test_each_phase_allocates_what_was_planned(
         planned = sum(parts.get(part, 0) for part in (ACTIVATIONS, HEAD, CACHE))
         planned += parts[WEIGHTS] - found.phases["update"][WEIGHTS]
         assert planned == pytest.approx(allocated[phase], rel=0.2), phase
+
+
+@pytest.mark.parametrize("name", ["gemma4", "qwen3_vl", "deepseek_v3", "gpt_oss"])
+def test_todays_models_are_counted_as_training_holds_them(name, releases):
+    given = {"model": releases(name), "dtype": "bfloat16"}
+    _, policy = open_policy(given["model"], dtype="bfloat16")
+    weights = sum(weight.numel() for weight in policy.parameters())
+    adapters = Adapters(policy, new_lora_config(policy, LoraSettings()))
+    _, counted = plan_for(given, device_memory_gb=80)
+    assert counted.weights == weights
+    assert counted.adapter == sum(weight.numel() for weight in adapters.parameters().values())
+    assert bytes_per_token(policy.config, 2) == policy.cache_bytes[0]
+
+
+@pytest.mark.parametrize(("name", "cause"), [("qwen3_5", "GatedDeltaNet"), ("bloom", "interface")])
+def test_a_model_that_cannot_be_counted_is_called_so(name, cause, releases):
+    with pytest.raises(UserError, match=f"Cannot plan for .*{cause}.*peak_memory_mb"):
+        plan_for({"model": releases(name)}, device_memory_gb=80)
 
 
 @pytest.fixture(scope="module")

@@ -57,7 +57,7 @@ def test_a_bad_flag_is_refused(words, message):
     [
         ("{", "model.json"),
         ('{"a": 1}', "not a model's config.json"),
-        ('{"model_type": "t5"}', "not a causal language model"),
+        ('{"model_type": "t5"}', "is an encoder-decoder"),
     ],
 )
 def test_a_file_that_is_no_causal_models_config_is_refused(text, message, tmp_path):
