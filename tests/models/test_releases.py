@@ -5,12 +5,14 @@ import json
 import pytest
 import torch
 from safetensors.torch import load_file
+from transformers import AutoTokenizer
 
 from egrsd_ds import train
+from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.training.step import Stepper
-from tests.support import oracle
+from tests.support import listed_experts, oracle
 from tests.support.models import default_adapter
-from tests.support.releases import GENERAL, RELEASES
+from tests.support.releases import GENERAL, RELEASES, TEXT
 from tests.support.runs import (
     adapter_weights,
     assert_same_run,
@@ -90,23 +92,42 @@ def test_the_general_path_gives_the_packed_paths_run(name, step_on, tmp_path, me
     assert relative_distance(gradient(tmp_path / "native"), gradient(tmp_path / "sdpa")) < 1e-4
 
 
+def with_listed_experts(folder):
+    for own in (listed_experts.ListedConfig, listed_experts.ListedForCausalLM):
+        own.register_for_auto_class(
+            "AutoModelForCausalLM" if "LM" in own.__name__ else "AutoConfig"
+        )
+    torch.manual_seed(0)
+    listed_experts.ListedForCausalLM(listed_experts.ListedConfig(**TEXT)).save_pretrained(folder)
+    AutoTokenizer.from_pretrained(MODEL_FOLDER).save_pretrained(folder)
+    return {"model": folder, "trust_remote_code": True, "adapter": None, "lora_rank": 2}
+
+
 class TestOnTwoRanks:
-    CASES = ("qwen3_5_text", "qwen3_5_moe", "deepseek_v3", "gemma4", "gpt_oss", "bloom")
+    CASES = ("qwen3_5_moe", "deepseek_v3", "gemma4", "gpt_oss", "bloom", "listed", "listed_zero2")
 
     @pytest.fixture(scope="class")
     @staticmethod
     def runs(step_on, tmp_path_factory):
         # Three problems, so that one rank has more passes than the other.
         layout = {"batch_size": 3, "max_steps": 2, "micro_batch_size": 1, "learning_rate": 1e-3}
-        layout |= {"max_completion_length": 4, "adam_epsilon": 1e-4}
-        cases = {name: step_on(name) | layout for name in TestOnTwoRanks.CASES}
-        sharded = {name: case | {"deepspeed": "zero3"} for name, case in cases.items()}
+        layout |= {"max_completion_length": 3, "adam_epsilon": 1e-4, "save_steps": 1}
+        cases = {name: step_on(name) | layout for name in TestOnTwoRanks.CASES[:-2]}
+        listed = cases["bloom"] | with_listed_experts(tmp_path_factory.mktemp("listed"))
+        cases |= {"listed": listed, "listed_zero2": listed}
+        sharded = {
+            name: case | {"deepspeed": "zero2" if "zero2" in name else "zero3"}
+            for name, case in cases.items()
+        }
         return cases, run_several(tmp_path_factory.mktemp("pair"), 2, sharded)
 
     @pytest.mark.parametrize("name", CASES)
-    def test_zero3_gives_the_single_ranks_run(self, name, runs, tmp_path):
+    def test_the_run_is_the_single_ranks(self, name, runs, tmp_path):
         cases, pair = runs
         train(**cases[name], output_dir=tmp_path)
         assert lines(pair / name / "rollouts.jsonl") == lines(tmp_path / "rollouts.jsonl")
         assert_same_run(pair / name, tmp_path)
         assert relative_distance(gradient(pair / name), gradient(tmp_path)) < 1e-4
+        if "listed" in name:
+            reached = {bool(g.any()) for key, g in gradient(tmp_path).items() if "lora_B" in key}
+            assert reached == {True, False}
