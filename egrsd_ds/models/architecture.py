@@ -4,6 +4,7 @@ from typing import Any
 
 from egrsd_ds.errors import UserError
 
+RECURRENT_LAYERS = ("linear_attention", "conv", "mamba")  # among `layer_types`
 PROCESSOR_FILES = (
     "processor_config.json",
     "preprocessor_config.json",
@@ -87,6 +88,11 @@ def softcaps_attention(config: Any) -> bool:
         value and "softcap" in name and name.startswith("att")
         for name, value in vars(text_config(config)).items()
     )
+
+
+def has_recurrent_layers(config: Any) -> bool:
+    kinds = getattr(text_config(config), "layer_types", None) or ()
+    return any(kind in RECURRENT_LAYERS or "hybrid" in kind for kind in kinds)
 
 
 def has_experts(config: Any) -> bool:

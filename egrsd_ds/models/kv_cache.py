@@ -6,11 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from egrsd_ds.models.architecture import RECURRENT_LAYERS
 from egrsd_ds.models.attention import Variant, plain_attention
 from egrsd_ds.models.recurrent import RecurrentStates
 
 _GROWTH = 256  # positions; the capacity at least doubles and is a multiple of this
-_STATEFUL = ("linear_attention", "conv", "mamba", "mlp", "moe")  # layers that keep no keys
 
 
 def bytes_per_token(config: Any, dtype_bytes: int) -> int:
@@ -20,7 +20,7 @@ def bytes_per_token(config: Any, dtype_bytes: int) -> int:
     for index, kind in enumerate(kinds[: config.num_hidden_layers]):
         layer = config.per_layer_config[index] if hasattr(config, "per_layer_config") else config
         heads = getattr(layer, "num_attention_heads", None)
-        if heads and kind not in _STATEFUL:
+        if heads and kind not in (*RECURRENT_LAYERS, "mlp", "moe"):
             size = getattr(layer, "head_dim", None) or layer.hidden_size // heads
             key, value = (getattr(layer, f"{side}_head_dim", None) or size for side in ("qk", "v"))
             total += (getattr(layer, "num_key_value_heads", None) or heads) * (key + value)

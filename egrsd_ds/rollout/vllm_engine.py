@@ -18,11 +18,16 @@ from torch import Tensor
 
 from egrsd_ds.errors import RunError, UserError, first_line
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
-from egrsd_ds.models.architecture import has_experts, is_multimodal, text_config
+from egrsd_ds.models.architecture import (
+    has_experts,
+    has_recurrent_layers,
+    is_multimodal,
+    text_config,
+)
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
-from egrsd_ds.rollout.vllm_process import contained, shut_down, stepping
+from egrsd_ds.rollout.vllm_process import contained, leave_groups, shut_down, stepping
 from egrsd_ds.world import World
 
 _RANKS = (8, 16, 32, 64, 128, 256, 320, 512)  # the LoRA slots that vLLM offers
@@ -116,6 +121,8 @@ def engine_arguments(
         text_config(source.config), shape.dtype.itemsize
     )
     cache = max(min(shape.rows * row, _CPU_CACHE_BYTES), 2 * row)
+    if has_recurrent_layers(source.config):  # whose states the configuration does not size
+        cache += _CPU_CACHE_BYTES
     return arguments | {"enforce_eager": True, "kv_cache_memory_bytes": cache}
 
 
@@ -139,6 +146,7 @@ class VllmEngine:
                 # That context gets the batch sizes that are tuned for throughput.
                 self._engine = LLMEngine.from_engine_args(arguments, UsageContext.LLM_CLASS)
             except Exception as error:  # a missing compiler, a kernel, the model, or memory
+                leave_groups()
                 raise UserError(_refusal(str(error) or repr(error), shape)) from error
         self._finalizer = weakref.finalize(self, shut_down, self._engine)
         self._open.add(self)

@@ -76,6 +76,13 @@ def shut_down(engine: Any) -> None:
             engine.engine_core.shutdown()
 
 
+def leave_groups() -> None:
+    """After a failed start. The next engine would take these up, whether or not they suit it."""
+    from vllm.distributed import destroy_model_parallel
+
+    destroy_model_parallel()
+
+
 def _own_random_state(device: torch.device) -> AbstractContextManager:
     return torch.random.fork_rng([device] if device.type == "cuda" else [])
 
