@@ -4,7 +4,16 @@ from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.recipes import is_ours, named_recipes
 from egrsd_ds.config.resolve import resolve_training
 
-_SHOWN = ("gamma", "window", "group_size", "divergence", "teacher", "ema_alpha", "copy_every")
+_SHOWN: tuple[str, ...] = (
+    "gamma",
+    "window",
+    "group_size",
+    "divergence",
+    "teacher",
+    "ema_alpha",
+    "copy_every",
+)
+_SHOWN += ("advantage", "reference", "mix", "sampling_mask", "force_answer")
 _PLAIN = {"window": 0, "group_size": 1, "teacher": "frozen"}  # not worth a mention
 
 
@@ -12,7 +21,7 @@ def _row(name: str) -> tuple[str, str, str]:
     settings = resolve_training(name)
     if named_recipes()[name].keys() - {"extends"} == {"model"}:
         return name, settings.model.model, "the untrained model, for `egrsd eval`"
-    values = vars(settings.method)
+    values = settings.flat()
     details = [
         f"{key}={values[key]}" for key in _SHOWN if values[key] not in (None, _PLAIN.get(key))
     ]

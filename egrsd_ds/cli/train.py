@@ -6,6 +6,7 @@ import shlex
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.resolve import resolve_training, takes_demo
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.terminal import is_first_rank
 
 logger = logging.getLogger(__name__)
 
@@ -20,6 +21,11 @@ def parser() -> Parser:
     flags.add_argument(
         "--dry-run", action="store_true", help="Print the settings and the prompts, and stop."
     )
+    flags.add_argument(
+        "--preflight",
+        action="store_true",
+        help="Take one step in memory, report what would keep the run from learning, and stop.",
+    )
     for section in TrainSettings.sections().values():
         flags.add_settings(section, aliases={"deepspeed": "--deepspeed-config"})
     return flags
@@ -28,6 +34,7 @@ def parser() -> Parser:
 def main(argv: list[str]) -> int:
     given = parser().given(argv)
     recipe, dry_run = given.pop("recipe", None), given.pop("dry_run", False)
+    trial = given.pop("preflight", False)
     settings = resolve_training(recipe, **given)
     if takes_demo(recipe, given):
         logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
@@ -38,8 +45,13 @@ def main(argv: list[str]) -> int:
             print(part, flush=True)
         return 0
 
-    from egrsd_ds.training.run import train
+    from egrsd_ds.training.run import preflight, train
 
+    if trial:
+        report = preflight(settings)
+        if is_first_rank():
+            print(report)
+        return 0
     result = train(settings)
     folder = shlex.quote(str(result.output_dir))
     if result.adapter is None:

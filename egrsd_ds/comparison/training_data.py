@@ -61,7 +61,9 @@ def _needs(settings: Mapping[str, Any]) -> frozenset[str]:
     if settings["dataset"] == "demo" or settings["method"] not in METHODS:
         return frozenset(("answer", "solution"))  # every row of the demo has both
     own_reward = "reward_function" in settings
-    return needed_fields(METHODS[settings["method"]], own_reward, settings["require"])
+    return needed_fields(
+        METHODS[settings["method"]].given(settings), own_reward, settings["require"]
+    )
 
 
 def _described(digest: str, runs: Sequence[tuple[Row, Mapping[str, Any]]]) -> str:

@@ -23,6 +23,9 @@ class PromptSettings(Section):
         "The user's turn. Only {problem} is replaced; all other braces are text.",
     )
     thinking: bool = setting(True, "The chat template's thinking mode for the student.")
+    answer_opening: str | None = setting(
+        None, "How --force-answer begins the answer. By default, with \\boxed{."
+    )
     chat_template: str | None = setting(None, "A Jinja file in place of the model's chat template.")
     reasoning_start: str | None = setting(
         None, "The text that opens reasoning, such as `[THINK]`. By default, the model's own."

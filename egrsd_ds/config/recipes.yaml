@@ -84,3 +84,21 @@ gemma3-4b-cl-egrsd: {extends: [gemma3-4b, .cl-egrsd]}
 
 gemma4-e4b-egrsd: {extends: gemma4-e4b}
 gemma4-e4b-cl-egrsd: {extends: [gemma4-e4b, .cl-egrsd]}
+
+# RLSD as its own authors run it. Give it a --model; with none it runs on the demo.
+rlsd-authors:
+  extends: .ours
+  method: rlsd
+  advantage: group
+  reference: answer
+  mix: 0.5
+  mix_steps: 60
+  teacher: copy
+  copy_every: 20
+
+# The flagship recipes, for rollouts that outrun the paper's cap of 1,024 tokens.
+.forced: {extends: .ours, force_answer: 32, sampling_mask: true}
+qwen3-4b-egrsd-forced: {extends: [qwen3-4b-egrsd, .forced]}
+qwen3-4b-cl-egrsd-forced: {extends: [qwen3-4b-cl-egrsd, .forced]}
+qwen3-8b-egrsd-forced: {extends: [qwen3-8b-egrsd, .forced]}
+qwen3-8b-cl-egrsd-forced: {extends: [qwen3-8b-cl-egrsd, .forced]}

@@ -13,6 +13,12 @@ class SamplingSettings(Section):
     top_p: float = setting(0.95, "Nucleus sampling; 1 turns it off.", above=0, at_most=1)
     top_k: int = setting(20, "Sample among this many tokens; 0 turns it off.", at_least=0)
     max_completion_length: int = setting(1024, "Tokens in a rollout, at most.", at_least=1)
+    force_answer: int | None = setting(
+        None,
+        "Close the reasoning of a rollout that hits the cap, begin an answer, and grade up to this "
+        "many more tokens. They are not trained on.",
+        at_least=0,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

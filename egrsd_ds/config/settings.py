@@ -22,6 +22,7 @@ from egrsd_ds.config.training import (
     OptimizerSettings,
     RunSettings,
 )
+from egrsd_ds.errors import UserError
 
 # These say where one job writes, so a saved configuration used as a recipe must not carry them.
 _PER_JOB = ("output_dir", "resume", "run_name", "parent_run_id")
@@ -90,6 +91,24 @@ class TrainSettings(SectionGroup):
     teacher_prompts: TeacherPromptSettings = field(default_factory=TeacherPromptSettings)
     grading: GradingSettings = field(default_factory=GradingSettings)
     protocol: ProtocolSettings = field(default_factory=ProtocolSettings)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        method, sampling = self.method, self.sampling
+        truncates = sampling.top_k or sampling.top_p < 1
+        if method.sampling_mask and not (
+            truncates and sampling.temperature and sampling.top_k != 1
+        ):
+            raise UserError(
+                "--sampling-mask needs a sampler that keeps some tokens and drops others: a "
+                "--temperature above 0, with --top-k above 1 or --top-p below 1."
+            )
+        if method.spec.context == "feedback" and not self.grading.reward_function:
+            raise UserError(
+                "--reference feedback needs a --reward-function that returns (score, feedback)."
+            )
+        if sampling.force_answer and not method.spec.samples:
+            raise UserError(f"--force-answer makes no sense here: {method.method} does not sample.")
 
     @property
     def sampler_window(self) -> int:

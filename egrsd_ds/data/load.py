@@ -46,7 +46,7 @@ class ProblemSet:
 
 def needed_fields(method: Method, own_reward: bool, require: Iterable[str]) -> frozenset[str]:
     """What a row must have for a run to train on it."""
-    answer = ["answer"] if method.advantage is not None and not own_reward else []
+    answer = ["answer"] if method.needs_answer and not own_reward else []
     solution = ["solution"] if method.needs_solution else []
     return frozenset((*answer, *solution, *require))
 

@@ -172,6 +172,17 @@ class TeacherPrompts:
             return self.student.fitted(lambda text: self._build(problem, "", text), analysis, room)
         return prompt
 
+    def with_feedback(self, problem: Problem, template: str, feedback: str, room: int) -> Prompt:
+        """One turn of the user's, in which the feedback loses its middle if `room` demands."""
+        question, thinking = self.student.question(problem), self.settings.teacher_thinking
+        return self.student.fitted(
+            lambda text: self.student.chat(
+                problem, [fill(template, problem=question, feedback=text)], thinking
+            ),
+            feedback,
+            room,
+        )
+
     def shortest(self, problem: Problem) -> int:
         """Tokens in the prompt once all of the reference is cut."""
         return len(self._build(problem, "", "").ids)

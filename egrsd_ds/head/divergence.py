@@ -1,4 +1,4 @@
-"""Exact full-vocabulary divergences between a teacher and a student that share an output layer.
+"""Exact full-vocabulary divergences between a teacher and a student.
 
 A clipped or mixed term needs both normalisers first. So that no product is done twice, a block of
 tokens keeps its logits, and the budget (see `tiles`) sets how many tokens a block has. For each:
@@ -7,7 +7,8 @@ tokens keeps its logits, and the budget (see `tiles`) sets how many tokens a blo
 2. Sum the entries' terms, and keep each one's derivative g for the student's log-probability.
 3. The derivative for the logits is g - p * sum(g); multiply it by the output matrix.
 
-That is three matrix products, as with full logits.
+That is three matrix products, as with full logits. The two sides are usually close, and their
+difference is what counts, so their logits are never rounded to 16 bits.
 """
 
 from collections.abc import Callable
@@ -22,6 +23,7 @@ from egrsd_ds.head.gradient import empty_gradient, with_gradient
 from egrsd_ds.head.projection import LN2, Projection
 
 Kind = Literal["forward_kl", "reverse_kl", "jsd"]
+Layer = tuple[Tensor, Tensor | None, float | None]
 
 
 def token_divergence(
@@ -36,6 +38,7 @@ def token_divergence(
     bias: Tensor | None = None,
     softcap: float | None = None,
     memory_mb: float | None = None,
+    teacher_layer: Layer | None = None,
 ) -> Tensor:
     """The divergence at each position [N] in nats, with a gradient to `student_hidden` only.
 
@@ -53,26 +56,44 @@ def token_divergence(
         bias: as in `token_logprobs`.
         softcap: as in `token_logprobs`.
         memory_mb: as in `token_logprobs`.
+        teacher_layer: the teacher's weight, bias and softcap, if they are not the student's. Where
+            one vocabulary is padded further, both sides are normalised over the shorter.
     """
     hiddens = {"student_hidden": student_hidden, "teacher_hidden": teacher_hidden}
-    head = Projection(hiddens, weight, bias, softcap, temperature)
+    if teacher_layer is None:
+        head = other = Projection(hiddens, weight, bias, softcap, temperature, exact=True)
+    else:
+        size = min(len(weight), len(teacher_layer[0]))
+        head, other = (
+            Projection(
+                {name: hiddens[name]},
+                w[:size],
+                b if b is None else b[:size],
+                cap,
+                temperature,
+                exact=True,
+            )
+            for name, (w, b, cap) in zip(
+                hiddens, ((weight, bias, softcap), teacher_layer), strict=True
+            )
+        )
     _check(student_hidden, teacher_hidden, kind, beta, entry_clip)
     gradient = empty_gradient(student_hidden, weight, bias)
     tile = tiles.choose_tile(
         weight.device.type,
         memory_mb,
         tokens=len(student_hidden),
-        vocabulary=len(weight),
-        hidden_size=weight.shape[1],
+        vocabulary=len(head.weight),
+        hidden_size=max(weight.shape[1], other.weight.shape[1]),
         itemsize=head.dtype.itemsize,
         divergence=True,
     )
-    spans = tiles.spans(len(weight), tile.columns)
+    spans = tiles.spans(len(head.weight), tile.columns)
     values = student_hidden.new_empty(len(student_hidden), dtype=head.dtype)
     with torch.no_grad():
         for rows in tiles.spans(len(student_hidden), tile.rows):
             student, normaliser = _log_probabilities(head, student_hidden[rows], spans, "student")
-            teacher, _ = _log_probabilities(head, teacher_hidden[rows], spans, "teacher")
+            teacher, _ = _log_probabilities(other, teacher_hidden[rows], spans, "teacher")
             values[rows] = _sum_terms(head, student, teacher, kind, beta, entry_clip)
             if gradient is not None:
                 gradient[rows] = _hidden_gradient(head, student, teacher, normaliser, spans)
@@ -173,7 +194,7 @@ _TERMS: dict[str, Callable[[Projection, Tensor, Tensor, float], Tensor]] = {
 def _check(
     student: Tensor, teacher: Tensor, kind: str, beta: float, entry_clip: float | None
 ) -> None:
-    if student.shape != teacher.shape:
+    if len(student) != len(teacher):
         raise UserError(
             f"student_hidden is {list(student.shape)} and teacher_hidden {list(teacher.shape)}. "
             "Pass both at the same completion positions."

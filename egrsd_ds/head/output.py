@@ -8,6 +8,7 @@ from torch import Tensor
 
 from egrsd_ds.head.divergence import token_divergence
 from egrsd_ds.head.logprobs import token_logprobs, token_stats
+from egrsd_ds.head.masked import masked_logprobs
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,17 @@ class Head:
     ) -> tuple[Tensor, Tensor]:
         return token_stats(hidden, self.weight, tokens, temperature=temperature, **self._options)
 
-    def divergence(self, student: Tensor, teacher: Tensor, **kind: Any) -> Tensor:
+    def masked_logprobs(
+        self, hidden: Tensor, tokens: Tensor, kept: Tensor, temperature: float = 1.0
+    ) -> Tensor:
+        options = self._options | {"temperature": temperature}
+        return masked_logprobs(hidden, self.weight, tokens, kept, **options)
+
+    def divergence(
+        self, student: Tensor, teacher: Tensor, teacher_head: "Head | None" = None, **kind: Any
+    ) -> Tensor:
+        if teacher_head is not None:
+            kind["teacher_layer"] = teacher_head.weight, teacher_head.bias, teacher_head.softcap
         return token_divergence(student, teacher, self.weight, **kind, **self._options)
 
     def logits(self, hidden: Tensor) -> Tensor:

@@ -31,7 +31,10 @@ class Projection:
         bias: Tensor | None,
         softcap: float | None,
         temperature: float,
+        *,
+        exact: bool = False,
     ) -> None:
+        """With `exact`, no logit is rounded to 16 bits, even where that takes wider products."""
         _check_tensors(hiddens, weight, bias)
         for name, value in (("temperature", temperature), ("softcap", softcap)):
             if value is not None and not 0 < value < math.inf:
@@ -43,6 +46,9 @@ class Projection:
             torch.promote_types, (hidden.dtype for hidden in hiddens.values()), weight.dtype
         )
         self.dtype = torch.promote_types(self._product_dtype, torch.float32)  # of every sum
+        narrow = self._product_dtype != self.dtype
+        if exact and narrow and not _keeps_fp32_product(weight.device, self._product_dtype):
+            self._product_dtype = self.dtype
         self._half = self._product_dtype != self.dtype
         # logits = ceiling * tanh(scale * (product + bias)); with no cap, just the argument of tanh
         self._scale = 1 / (softcap or temperature * LN2)

@@ -1,4 +1,4 @@
-"""OPSD and CRISP: a divergence between teacher and student over the whole vocabulary."""
+"""OPSD, CRISP, OPD and SDPO: a divergence from the teacher over the whole vocabulary."""
 
 from torch import Tensor
 
@@ -15,6 +15,7 @@ def token_losses(
         head.divergence(
             hidden,
             targets.teacher.hidden,
+            targets.teacher_head,
             kind=settings.divergence,
             beta=settings.jsd_beta or 0.5,
             entry_clip=settings.entry_clip,

@@ -4,6 +4,7 @@ from torch import Tensor
 
 from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.head.output import Head
+from egrsd_ds.objectives.custom import TokenStatistics, token_weights
 from egrsd_ds.objectives.tokens import Targets, TokenLosses
 from egrsd_ds.objectives.weights import confidence_gate, magnitude, normalised_entropy
 
@@ -13,16 +14,26 @@ def token_losses(
 ) -> TokenLosses:
     teacher, epsilon = targets.teacher, settings.epsilon
     assert teacher.logprobs is not None and teacher.lookahead is not None and epsilon is not None
-    logprobs = head.logprobs(hidden, targets.tokens, targets.temperature)
-    log_ratio = teacher.logprobs - logprobs.detach()
+    assert teacher.entropy is not None
+    logprobs = targets.logprobs(head, hidden)
+    student = logprobs.detach()
+    if targets.kept is not None:  # δ stays over the whole vocabulary
+        student = head.stats(hidden, targets.tokens, targets.temperature)[0]
+    log_ratio = teacher.logprobs - student
     w = magnitude(targets.advantages, log_ratio, epsilon)
-    gate = confidence_gate(
-        normalised_entropy(teacher.lookahead, targets.largest_entropy), targets.gamma
-    )
-    metrics = {
-        "gate": gate,
-        "magnitude": w,
-        "clipped": (w <= 1 - epsilon) | (w >= 1 + epsilon),
-        "abs_log_ratio": log_ratio.abs(),
-    }
-    return TokenLosses(-targets.advantages * w * gate * logprobs, logprobs, metrics)
+    clipped = (w <= 1 - epsilon) | (w >= 1 + epsilon)
+    w = w if targets.mix == 1 else 1 - targets.mix + targets.mix * w
+    normalised = normalised_entropy(teacher.lookahead, targets.largest_entropy)
+    gate = confidence_gate(normalised, targets.gamma)
+    if settings.token_weights:
+        scores = teacher.logprobs, student, teacher.entropy, normalised
+        statistics = TokenStatistics(targets.tokens, targets.advantages, *scores, w, gate)
+        gate = token_weights(settings.token_weights)(statistics, targets.counts)
+
+    weights = -targets.advantages * w * gate
+    metrics = {"gate": gate, "magnitude": w, "clipped": clipped, "abs_log_ratio": log_ratio.abs()}
+    metrics["entropy"] = teacher.entropy
+    if targets.taught is not None:  # with no reference, every token has the weight 1
+        weights = weights.where(targets.taught, -targets.advantages)
+        metrics = {name: values[targets.taught] for name, values in metrics.items()}
+    return TokenLosses(weights * logprobs, student, metrics)

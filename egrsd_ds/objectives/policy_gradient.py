@@ -13,5 +13,5 @@ from egrsd_ds.objectives.tokens import Targets, TokenLosses
 def token_losses(
     head: Head, hidden: Tensor, targets: Targets, settings: MethodSettings
 ) -> TokenLosses:
-    logprobs = head.logprobs(hidden, targets.tokens, targets.temperature)
-    return TokenLosses(-targets.advantages * logprobs, logprobs)
+    logprobs = targets.logprobs(head, hidden)
+    return TokenLosses(-targets.advantages * logprobs, logprobs if targets.kept is None else None)

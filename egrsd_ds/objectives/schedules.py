@@ -1,4 +1,4 @@
-"""The learning rate and γ as functions of the step, so that a resumed run needs no other state."""
+"""The learning rate, γ and λ as functions of the step, so that a resume needs no other state."""
 
 import math
 
@@ -30,3 +30,10 @@ def gamma_at(step: int, last_step: int, settings: MethodSettings) -> float:
         return first
     left = _share_left(settings.gamma_schedule, (step - 1) / max(last_step - 1, 1))
     return first * left + settings.gamma_final * (1 - left)
+
+
+def mix_at(step: int, settings: MethodSettings) -> float:
+    """λ is `mix` at step 1, and 0 once `mix_steps` steps are done."""
+    if settings.mix is None:
+        return 1.0
+    return settings.mix * max(1 - (step - 1) / (settings.mix_steps or math.inf), 0)

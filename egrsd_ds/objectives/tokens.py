@@ -28,12 +28,23 @@ class Targets:
     largest_entropy: float  # over the whole step, on every rank
     gamma: float  # this step's, from its schedule
     temperature: float
+    mix: float = 1.0  # this step's λ
+    counts: tuple[int, ...] = ()  # the tokens of each rollout
+    taught: Tensor | None = None  # [N]: whose teacher had a reference. None if all had
+    kept: Tensor | None = None  # [N, K]: the sampler's candidates, for the sampling mask
+    teacher_head: Head | None = None  # where another model teaches
+
+    def logprobs(self, head: Head, hidden: Tensor) -> Tensor:
+        """The loss's log p_θ: over the whole vocabulary, or over what the sampler kept."""
+        if self.kept is None:
+            return head.logprobs(hidden, self.tokens, self.temperature)
+        return head.masked_logprobs(hidden, self.tokens, self.kept, self.temperature)
 
 
 @dataclass(frozen=True)
 class TokenLosses:
     losses: Tensor  # [N]; the step's loss is their mean over the global batch
-    logprobs: Tensor | None = None  # [N], the student's, where the method computes them
+    logprobs: Tensor | None = None  # [N], the student's over the whole vocabulary, if it has them
     metrics: Mapping[str, Tensor] = field(default_factory=dict)  # [N] each; logged as means
 
 

@@ -21,7 +21,7 @@ class RewardFunction:
 
     def __init__(self, path: str) -> None:
         self._label = f"--reward-function {path}"
-        self._function = self._find(path)
+        self._function = find_function(path, self._label)
         try:
             inspect.signature(self._function).bind("", {})
         except TypeError as error:
@@ -29,16 +29,20 @@ class RewardFunction:
         except ValueError:
             pass  # compiled functions may have no signature
 
-    def __call__(self, completion: str, row: dict[str, Any]) -> float:
+    def __call__(self, completion: str, row: dict[str, Any]) -> tuple[float, str]:
+        """The score, and the feedback that the function may have returned with it."""
         try:
             value = self._function(completion, row)
         except MemoryError:
             raise
         except BaseException as error:
             raise UserError(
-                f"{self._label} raised {_describe(error)}. "
+                f"{self._label} raised {describe_error(error)}. "
                 "Catch it there and return the score that such a completion should get."
             ) from error
+        feedback = ""
+        if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], str | None):
+            value, feedback = value[0], value[1] or ""
         try:
             # Text is refused, though float() would read it; NumPy's and torch's scalars pass.
             score = math.nan if isinstance(value, str | bytes) else float(value)
@@ -46,37 +50,40 @@ class RewardFunction:
             score = math.nan
         if not math.isfinite(score):
             raise UserError(
-                f"{self._label} returned {reprlib.repr(value)}. Return a bool or a finite number."
+                f"{self._label} returned {reprlib.repr(value)}. Return a bool or a finite number, "
+                "or a pair of that and a text of feedback."
             )
-        return score
+        return score, feedback
 
-    def _find(self, path: str) -> Callable[..., Any]:
-        source, _, name = path.rpartition(":")
-        if not source or not name.isidentifier():
-            raise UserError(f"{self._label} must be package.module:function or file.py:function.")
-        file = Path(source).expanduser().absolute() if source.endswith(".py") else None
-        if file is not None and not file.is_file():
-            raise UserError(f"{self._label}: there is no file {file}. Check the path.")
-        sys.path.insert(0, os.getcwd())
-        try:
-            module = importlib.import_module(source) if file is None else _import_file(file)
-        except BaseException as error:
-            raise UserError(
-                f"{self._label} cannot be imported from {os.getcwd()}: {_describe(error)}. "
-                "Check the path, and that plain Python can import it."
-            ) from error
-        function = getattr(module, name, None)
-        if not callable(function):
-            own = [
-                key
-                for key, value in vars(module).items()
-                if inspect.isfunction(value) and value.__module__ == module.__name__
-            ]
-            raise UserError(
-                f"{self._label}: {source} has no function {name}. "
-                f"Its functions are: {', '.join(own) or 'none'}."
-            )
-        return function
+
+def find_function(path: str, label: str) -> Callable[..., Any]:
+    """The function at `module:function` or `file.py:function`. Errors start with `label`."""
+    source, _, name = path.rpartition(":")
+    if not source or not name.isidentifier():
+        raise UserError(f"{label} must be package.module:function or file.py:function.")
+    file = Path(source).expanduser().absolute() if source.endswith(".py") else None
+    if file is not None and not file.is_file():
+        raise UserError(f"{label}: there is no file {file}. Check the path.")
+    sys.path.insert(0, os.getcwd())
+    try:
+        module = importlib.import_module(source) if file is None else _import_file(file)
+    except BaseException as error:
+        raise UserError(
+            f"{label} cannot be imported from {os.getcwd()}: {describe_error(error)}. "
+            "Check the path, and that plain Python can import it."
+        ) from error
+    function = getattr(module, name, None)
+    if not callable(function):
+        own = [
+            key
+            for key, value in vars(module).items()
+            if inspect.isfunction(value) and value.__module__ == module.__name__
+        ]
+        raise UserError(
+            f"{label}: {source} has no function {name}. "
+            f"Its functions are: {', '.join(own) or 'none'}."
+        )
+    return function
 
 
 def _import_file(file: Path) -> ModuleType:
@@ -89,10 +96,10 @@ def _import_file(file: Path) -> ModuleType:
     return module
 
 
-def _describe(error: BaseException) -> str:
+def describe_error(error: BaseException, caller: str = __file__) -> str:
     """The exception, and the first line of the user's code on the way to it."""
     text = f"{type(error).__name__}: {str(error)[:500]}"
     for frame in traceback.extract_tb(error.__traceback__):
-        if frame.filename != __file__ and "importlib" not in frame.filename:
+        if frame.filename != caller and "importlib" not in frame.filename:
             return f"{text} ({frame.filename}, line {frame.lineno})"
     return text

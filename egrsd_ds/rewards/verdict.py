@@ -13,6 +13,7 @@ class Verdict:
     answer: str | None  # as extracted from the completion
     status: str
     detail: str = ""  # why a grading was killed or failed
+    feedback: str = ""  # what a reward function returned with its score
 
     @classmethod
     def of(cls, score: float, answer: str | None) -> Self:

@@ -81,7 +81,8 @@ def _user_judge(path: str) -> Callable[[bytes], Reply]:
                 "Define the classes of its values in a module that can be imported."
             }
         try:
-            return _graded(function(completion, row))
+            score, feedback = function(completion, row)
+            return _graded(score) | {"feedback": feedback}
         except UserError as error:
             return {"user_error": str(error)}
         except MemoryError:

@@ -12,7 +12,7 @@ from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
-from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, sample
+from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
 from egrsd_ds.rollout.scratch import decoding_head
 
 # Steps between looks at the sampled tokens. Each look waits for a GPU and costs nothing on CPU.
@@ -27,6 +27,7 @@ class Row:
     stream: np.random.Generator
     tokens: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
+    kept: list[np.ndarray] = field(default_factory=list)  # for each token, if they are asked for
 
     @property
     def position(self) -> int:
@@ -45,7 +46,8 @@ class Row:
         """None while it is still running."""
         finished = self.tokens[-1] in end_tokens
         if finished or self.left == 0:
-            return Completion(tuple(self.tokens), tuple(self.logprobs), finished)
+            kept = np.stack(self.kept) if self.kept else None
+            return Completion(tuple(self.tokens), tuple(self.logprobs), finished, kept)
         return None
 
 
@@ -120,7 +122,7 @@ class Decoder:
             [[row.last_token for row in rows], [row.position for row in rows]], device=device
         )
         slots, horizon = torch.arange(len(rows), device=device), self._horizon(range(len(rows)))
-        sampled, logprobs = [], []
+        sampled, logprobs, kept = [], [], []
         for step in range(steps):
             self._cache.aim(slots, positions, horizon + step + 1, decoding=True)
             self._before_pass()
@@ -129,11 +131,15 @@ class Decoder:
             positions = positions + 1
             sampled.append(tokens)
             logprobs.append(logprob)
+            if self._distribution.masks:
+                kept.append(kept_tokens(logits, self._distribution))
         by_row = (torch.stack(column, 1).tolist() for column in (sampled, logprobs))
-        for row, new, scores in zip(rows, *by_row, strict=True):
+        masks = torch.stack(kept, 1).int().cpu().numpy() if kept else [()] * len(rows)
+        for row, mask, new, scores in zip(rows, masks, *by_row, strict=True):
             count = next((at + 1 for at, t in enumerate(new) if t in self._end_tokens), steps)
             row.tokens += new[:count]
             row.logprobs += scores[:count]
+            row.kept += list(mask[:count])
 
     def _retire(self, on_done: OnDone) -> None:
         """Hand over the finished rows, and move the last running ones into their slots."""

@@ -15,7 +15,7 @@ from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS, Row
 from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
-from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, sample
+from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
 from egrsd_ds.rollout.scratch import decoding_head
 
 _LEAST_LEAD = 64  # tokens by which a prompt may always exceed its wave's shortest
@@ -68,6 +68,10 @@ class LockstepDecoder:
                 draws = [rows[at].stream.random(UNIFORMS_PER_TOKEN, np.float32) for at in ready]
                 uniforms = torch.from_numpy(np.stack(draws)).to(device)
                 tokens, logprobs = sample(logits[ready], uniforms, self.distribution)
+                if self.distribution.masks:
+                    kept = kept_tokens(logits[ready], self.distribution).int().cpu().numpy()
+                    for at, ids in zip(ready, kept, strict=True):
+                        rows[at].kept.append(ids)
                 for at, token, logprob in zip(
                     ready, tokens.tolist(), logprobs.tolist(), strict=True
                 ):

@@ -1,7 +1,7 @@
 """What a rollout engine is asked and what it answers. Only token ids cross this boundary."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -21,6 +21,7 @@ class Distribution:
     temperature: float = 1.0
     top_p: float = 1.0
     top_k: int = 0
+    masks: bool = False  # also return the tokens that were kept at each position; needs top-k
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Completion:
     tokens: tuple[int, ...]  # with the end token, if it finished
     logprobs: tuple[float, ...]  # at temperature 1, before top-k and top-p
     finished: bool  # False: cut off at `max_tokens`
+    # With `Distribution.masks`: [tokens, top-k] ids, and -1 for those that top-p dropped.
+    kept: np.ndarray | None = field(default=None, compare=False)
+    forced: tuple[int, ...] = ()  # what followed it to force an answer: graded, and not trained on
 
 
 OnDone = Callable[[int, Completion], None]

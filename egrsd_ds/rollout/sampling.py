@@ -28,6 +28,29 @@ def sample(logits: Tensor, uniforms: Tensor, distribution: Distribution) -> tupl
     return tokens[:, 0], logits.log_softmax(-1).gather(-1, tokens)[:, 0]
 
 
+def kept_tokens(logits: Tensor, how: Distribution) -> Tensor:
+    """The ids [B, top-k] among which `sample` draws, and -1 for those that top-p drops."""
+    values, ids = _top(logits, min(how.top_k, logits.shape[-1]))
+    return ids.masked_fill(~nucleus(values, how), -1)
+
+
+def nucleus(ranked: Tensor, how: Distribution) -> Tensor:
+    """Which of the candidates top-p keeps, from their logits sorted from the largest down."""
+    probabilities = _probabilities(ranked, how.temperature)
+    return (probabilities.cumsum(-1) - probabilities < how.top_p) | (how.top_p == 1)
+
+
+def kept_mass(logits: Tensor, how: Distribution) -> Tensor:
+    """The probability [B], at temperature 1, of the tokens among which `sample` draws."""
+    if how.temperature == 0:
+        return logits.softmax(-1).amax(-1)
+    if not how.top_k and how.top_p == 1:
+        return logits.new_ones(len(logits))
+    size = logits.shape[-1]
+    ranked = _top(logits, min(how.top_k or size, size))[0]
+    return ((ranked - logits.logsumexp(-1, keepdim=True)).exp() * nucleus(ranked, how)).sum(-1)
+
+
 def _probabilities(logits: Tensor, temperature: float) -> Tensor:
     return (logits if temperature == 1 else logits / temperature).softmax(-1)
 

@@ -27,6 +27,7 @@ from egrsd_ds.models.architecture import (
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
+from egrsd_ds.rollout.sampling import nucleus
 from egrsd_ds.rollout.vllm_process import contained, leave_groups, shut_down, stepping
 from egrsd_ds.world import World
 
@@ -98,6 +99,7 @@ def engine_arguments(
         "skip_tokenizer_init": True,
         "generation_config": "vllm",  # none of the model's own sampling settings
         "logprobs_mode": "raw_logprobs",
+        "max_logprobs": -1,  # as many as --top-k, for the sampling mask
         # It joins the launcher's ranks, and groups neighbours into replicas.
         "distributed_executor_backend": "external_launcher",
         "tensor_parallel_size": shape.tensor_parallel,
@@ -250,7 +252,9 @@ class VllmEngine:
                 for output in engine.step():
                     if output.finished:
                         running.remove(output.request_id)
-                        on_done(int(output.request_id), _completion(output.outputs[0]))
+                        on_done(
+                            int(output.request_id), _completion(output.outputs[0], distribution)
+                        )
         finally:
             engine.abort_request(sorted(running))
 
@@ -268,7 +272,7 @@ class VllmEngine:
             max_tokens=request.max_tokens,
             stop_token_ids=list(self._end_tokens),
             ignore_eos=True,  # vLLM's own idea of the end, that is
-            logprobs=0,
+            logprobs=how.top_k if how.masks else 0,
             flat_logprobs=True,
             detokenize=False,
             output_kind=RequestOutputKind.FINAL_ONLY,
@@ -295,12 +299,19 @@ def _ignored_layers(worker: Any, adapter: int) -> list[str]:
     return sorted(manager.get_adapter(adapter).loras.keys() - manager.modules.keys())
 
 
-def _completion(output: Any) -> Completion:
+def _completion(output: Any, how: Distribution) -> Completion:
     if output.finish_reason not in ("stop", "length"):
         raise RunError(f"vLLM ended a request with the reason {output.finish_reason!r}.")
     flat = output.logprobs  # the sampled token comes first at each position
     logprobs = tuple(flat.logprobs[start] for start in flat.start_indices)
-    return Completion(tuple(output.token_ids), logprobs, output.finish_reason == "stop")
+    kept = None
+    if how.masks:  # the top k follow it, from the likeliest down
+        ids, ranked = (
+            torch.tensor(column).view(len(logprobs), -1)[:, 1:]
+            for column in (flat.token_ids, flat.logprobs)
+        )
+        kept = ids.masked_fill(~nucleus(ranked, how), -1).int().numpy()
+    return Completion(tuple(output.token_ids), logprobs, output.finish_reason == "stop", kept)
 
 
 def _refusal(cause: str, shape: EngineShape) -> str:

@@ -15,15 +15,17 @@ from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.teacher_model import teacher_settings
 from egrsd_ds.models.verification import check_wrapped, describe_path
 from egrsd_ds.objectives.advantages import RewardStatistics
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.choice import choose_rollout, make_sampler
+from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.training.checkpoints import OPTIMIZER, TEACHER, Checkpoint
 from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
 from egrsd_ds.training.framing import Framing
 from egrsd_ds.training.passes import Passes
-from egrsd_ds.training.rollouts import Collector
+from egrsd_ds.training.rollouts import Collector, training_distribution
 from egrsd_ds.training.step import Stepper
 from egrsd_ds.world import World
 
@@ -38,7 +40,7 @@ class Trainer:
     teacher: Teacher
     stepper: Stepper
     world: World
-    model_fingerprint: str
+    fingerprints: dict[str, str]  # of the frozen weights, by the setting that names them
     facts: dict[str, Any]  # what "auto" came to
 
     def files(self, step: int) -> dict[str, bytes]:
@@ -68,7 +70,9 @@ class Trainer:
 def assemble(
     settings: TrainSettings,
     source: ModelSource,
+    teacher_source: ModelSource | None,
     framing: Framing,
+    forcing: AnswerForcing,
     grader: Grader | None,
     world: World,
     cleanup: ExitStack,
@@ -84,18 +88,22 @@ def assemble(
         world,
     )
     with sharded_loading(config):
-        policy = load_policy(source, settings.model, world.device)
+        policy, other = load_policy(source, settings.model, world.device), None
+        if teacher_source and (own := teacher_settings(settings.model, method)):
+            other = load_policy(teacher_source, own, world.device)
     if start_from:
         lora = world.from_first(lambda: saved_lora_config(start_from))
     else:
         lora = new_lora_config(policy, settings.lora)
     adapters = Adapters(policy, lora, settings.run.seed)
-    teacher = Teacher(policy, adapters, method)
+    teacher = Teacher(policy, adapters, method, other)
     if settings.layout.activation_checkpointing:
         policy.checkpoint_activations()
     engine = Engine(policy, adapters, config, settings.optimizer, world)
     cleanup.callback(engine.close)
-    model_fingerprint = fingerprint(policy)
+    fingerprints = {"model": fingerprint(policy)}
+    if other is not None:
+        fingerprints["teacher_model"] = fingerprint(other)
     check_wrapped(policy)
     if start_from:
         weights = world.from_first(lambda: read_adapter_weights(start_from))
@@ -115,9 +123,18 @@ def assemble(
             cleanup=cleanup,
         )
     collector = Collector(
-        method.spec, settings.sampling, settings.run.seed, source, framing, sampler, grader, world
+        method,
+        settings.sampling,
+        settings.run.seed,
+        source,
+        framing,
+        forcing,
+        sampler,
+        grader,
+        world,
     )
-    passes = Passes(method, settings.layout, engine, teacher, world)
+    how = training_distribution(settings.sampling, method)
+    passes = Passes(method, settings.layout, how, policy, adapters, engine, teacher, world)
     facts = {
         "device": world.device.type,
         "ranks": world.size,
@@ -128,5 +145,7 @@ def assemble(
         "rollout": sampler.name if sampler else "none",
         "window": framing.window,
     }
+    if other is not None:
+        facts["path"] += f" Teacher {method.teacher_model}: {describe_path(other)}"
     stepper = Stepper(method, settings.optimizer, collector, passes)
-    return Trainer(policy, adapters, engine, teacher, stepper, world, model_fingerprint, facts)
+    return Trainer(policy, adapters, engine, teacher, stepper, world, fingerprints, facts)

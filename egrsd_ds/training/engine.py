@@ -153,7 +153,6 @@ class Engine:
         self._policy, self._adapters, self._world = policy, adapters, world
         self._parameters = adapters.parameters()
         self.stage: int = config["zero_optimization"]["stage"]
-        self.pads = policy.packed_path is None
         self.updates = 0
         offloaded = stated(config, "zero_optimization.offload_optimizer.device") == "cpu"
         self._adam = torch.optim.AdamW(

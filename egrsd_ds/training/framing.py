@@ -18,11 +18,12 @@ class Framing:
     student: StudentPrompts
     teacher: TeacherPrompts | None
     window: int
+    reserve: int = 0  # tokens that a forced answer may add
 
     def room(self, problem: Problem) -> int:
         """Tokens left for a completion once all of the reference is cut."""
         teacher = self.teacher.shortest(problem) if self.teacher else 0
-        return self.window - max(len(self.student.prompt(problem).ids), teacher)
+        return self.window - max(len(self.student.prompt(problem).ids) + self.reserve, teacher)
 
     def fitting(self, problems: Sequence[Problem]) -> list[Problem]:
         """The problems whose prompt leaves room for a completion. The others are reported."""
@@ -50,6 +51,6 @@ class Framing:
 def make_framing(settings: TrainSettings, tokenizer: Any, window: int) -> Framing:
     student, context = StudentPrompts(tokenizer, settings.prompts), settings.method.spec.context
     teacher = None
-    if context is not None:
+    if context not in (None, "none"):
         teacher = TeacherPrompts(student, settings.teacher_prompts, concise=context == "concise")
     return Framing(student, teacher, window)

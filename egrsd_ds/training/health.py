@@ -2,29 +2,44 @@
 
 import logging
 import math
+from collections import deque
 from collections.abc import Mapping
+from statistics import fmean
 from typing import Any
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.training.step import Outcome
 
 logger = logging.getLogger(__name__)
+
+Metrics = Mapping[str, Any]
 
 _REPEAT_STEPS = 25
 # Equal rewards can be chance, so wait for this many rollouts or steps of them.
 _FLAT_ROLLOUTS, _FLAT_STEPS = 32, 5
 # Mean gap in nats between the sampler's and the trainer's log-probabilities that rounding explains.
 GAP_LIMIT = {"float32": 1e-3, "bfloat16": 0.05}
+_LEAST_KEPT_MASS, _KEPT_MASS_FALL = 0.75, 0.15
+_WINDOW_ROLLOUTS = 128  # over which accuracy and kept mass are averaged before they are compared
+_CLEAR_FALL = 4  # standard errors
+# The mean |δ| of a teacher that agrees with the student. A divergence is about half its square.
+_SAME_LOGPROBS = {"float32": 0.01, "bfloat16": 0.02}
+_EARLY_STEPS = 3  # later on, a student that agrees with its teacher has learned
 
 
 class Health:
-    def __init__(self, method: MethodSettings, dtype: str) -> None:
-        self._method, self._gap_limit = method, GAP_LIMIT[dtype]
+    def __init__(self, settings: TrainSettings, dtype: str) -> None:
+        self._settings, self._method, self._dtype = settings, settings.method, dtype
         self._warned_at: dict[str, int] = {}
         self._flat_steps = self._flat_rollouts = self._steps = 0
+        rollouts = settings.batch.batch_size * (settings.method.group_size or 1)
+        self._recent: deque[Metrics] = deque(maxlen=math.ceil(_WINDOW_ROLLOUTS / rollouts))
+        self._best = {"accuracy": 0.0, "kept_mass": 0.0}
+        self._first: Metrics = {}
+        self._base_kl: float | None = None
 
-    def observe(self, outcome: Outcome, metrics: Mapping[str, Any], *, last: bool) -> None:
-        for topic, message in self._findings(outcome, metrics, last).items():
+    def observe(self, outcome: Outcome, metrics: Metrics, *, last: bool) -> None:
+        for topic, message in self.findings(outcome, metrics, last=last).items():
             if outcome.step - self._warned_at.get(topic, -_REPEAT_STEPS) >= _REPEAT_STEPS:
                 self._warned_at[topic] = outcome.step
                 logger.warning("Step %d: %s", outcome.step, message)
@@ -33,39 +48,27 @@ class Health:
                 "Step %d: the gradient is not finite, so every rank skipped the update.",
                 outcome.step,
             )
-
-    def _findings(self, outcome: Outcome, metrics: Mapping[str, Any], last: bool) -> dict[str, str]:
-        found = {}
-        if self._no_signal(outcome, last):
-            found["signal"] = f"the rewards give no signal: {self._cause(outcome, metrics)}"
-        elif metrics["truncated"] >= 0.9 and not self._flat_steps:
-            found["truncated"] = (
-                f"{metrics['truncated']:.0%} of the rollouts were cut off before their end. "
-                "--max-completion-length or --thinking false lets more of them finish."
-            )
-        if metrics["reference_cut"]:
-            found["window"] = (
-                f"{metrics['reference_cut'] * len(outcome.rollouts):.0f} of "
-                f"{len(outcome.rollouts)} references lost their middle to fit the window "
-                "(--max-length, or the model's own limit)."
-            )
-        if metrics.get("grading_failures"):
-            found["grading"] = (
-                f"{metrics['grading_failures']} gradings failed or overran --grade-timeout or "
-                "--grade-memory-mb, and scored 0."
-            )
-        if metrics.get("logprob_gap", 0) > self._gap_limit:
-            found["gap"] = (
-                f"the sampler's log-probabilities are {metrics['logprob_gap']:.3g} nats from the "
-                "trainer's, more than rounding explains, so it may hold stale weights. Run "
-                "`egrsd doctor`, or use --rollout hybrid."
-            )
-        if metrics["loss"] < 0 and self._method.entry_clip and not self._steps:
+        if metrics["loss"] < 0 and self._method.entry_clip and self._steps == 1:
             logger.info("With --entry-clip the loss can be negative; that is not a fault.")
-        self._steps += 1
-        return found
 
-    def _no_signal(self, outcome: Outcome, last: bool) -> bool:
+    def findings(self, outcome: Outcome, metrics: Metrics, *, last: bool) -> dict[str, str]:
+        """Each finding, by its topic. Call it once for each step."""
+        self._first = self._first or metrics
+        self._recent.append(metrics)
+        self._base_kl = metrics.get("base_kl", self._base_kl)
+        flat, collapse = self._is_flat(outcome, last), self._collapse()
+        found = {
+            "collapse": collapse,
+            # A model that has collapsed also fails in every other way, which would mislead.
+            "rewards": None if collapse else self._rewards(outcome, metrics, flat),
+            "kept mass": self._cut_mass(metrics),
+            "teacher": self._idle_teacher(outcome, metrics),
+            **self._faults(outcome, metrics),
+        }
+        self._steps += 1
+        return {topic: message for topic, message in found.items() if message}
+
+    def _is_flat(self, outcome: Outcome, last: bool) -> bool:
         advantage = self._method.spec.advantage
         if advantage == "group":
             flat = not any(outcome.signals.advantages)
@@ -79,23 +82,127 @@ class Health:
         always = last and self._flat_steps > self._steps
         return always or self._flat_steps >= _FLAT_STEPS or self._flat_rollouts >= _FLAT_ROLLOUTS
 
-    def _cause(self, outcome: Outcome, metrics: Mapping[str, Any]) -> str:
-        if any(outcome.rewards):
+    def _rewards(self, outcome: Outcome, metrics: Metrics, flat: bool) -> str | None:
+        if not outcome.verdicts:
+            return None
+        start = "the rewards give no signal: " if flat else ""
+        if flat and any(outcome.rewards):
             return (
-                "the rollouts that are compared all got the same reward. Use harder or more varied "
-                "problems, or a higher --temperature."
+                f"{start}the rollouts that are compared all got the same reward. Use harder or "
+                "more varied problems, or a higher --temperature."
             )
-        if metrics["truncated"] >= 0.5:
+        start += "every reward is 0, and " if flat else ""
+        least = 0.5 if flat else 0.9
+        ends = [outcome.rollouts[index].completion.finished for index in outcome.graded]
+        rewarded_when_cut = any(r and not end for r, end in zip(outcome.rewards, ends, strict=True))
+        # A reward function may well read a cut-off text, so there it is only a guess.
+        readable = self._settings.sampling.force_answer or rewarded_when_cut
+        readable = readable or (self._settings.grading.reward_function and not flat)
+        if metrics["truncated"] >= least and not readable and (flat or not self._flat_steps):
             return (
-                f"every reward is 0, and {metrics['truncated']:.0%} of the rollouts were cut off "
-                "before their end. Raise --max-completion-length, or set --thinking false."
+                f"{start}{metrics['truncated']:.0%} of the rollouts were cut off before their "
+                "end. Raise --max-completion-length, or have them answer with --force-answer 16."
             )
-        if metrics["unanswered"] >= 0.5:
+        if metrics["unanswered"] >= least and (flat or not self._flat_steps):
             return (
-                f"every reward is 0, and {metrics['unanswered']:.0%} of the rollouts have no final "
-                "answer. Check that the model follows --student-template, or try --lenient."
+                f"{start}{metrics['unanswered']:.0%} of the rollouts have no answer in a form "
+                "that the grader reads. Look at rollouts.jsonl. Teach the form with a few steps of "
+                "--method sft, or read the model's own with a --reward-function."
             )
-        return (
-            "every reward is 0 because every answer is wrong. Check the gold answers with "
-            "`egrsd data`, or use easier problems."
+        if flat:
+            return (
+                f"{start}every answer is wrong, in {self._flat_rollouts} rollouts. If `egrsd data` "
+                "shows the right gold answers, the problems are too hard to learn from rewards. "
+                "Start with --method sft or opsd, which need none, or with easier problems."
+            )
+        return None
+
+    def _collapse(self) -> str | None:
+        """Whether accuracy or the kept mass has fallen far below its best."""
+        falls = []
+        for name, best in self._best.items():
+            values = [row[name] for row in self._recent if row.get(name) is not None]
+            if len(values) != self._recent.maxlen:
+                continue
+            now = fmean(values)
+            self._best[name] = max(best, now)
+            error = math.sqrt((best * (1 - best) + now * (1 - now)) / _WINDOW_ROLLOUTS + 1e-12)
+            if name == "accuracy" and now < best / 2 and best - now > _CLEAR_FALL * error:
+                falls.append(f"accuracy fell from {best:.0%} to {now:.0%}")
+            best = max(best, self._first.get(name) or 0)
+            if name == "kept_mass" and best - now > _KEPT_MASS_FALL:
+                falls.append(f"the mass that the sampler keeps fell from {best:.0%} to {now:.0%}")
+        if not falls:
+            return None
+        entropies = (
+            self._first["student_entropy"],
+            self._recent[-1].get("student_entropy", math.nan),
         )
+        falls.append("the student's entropy went from {:.2f} to {:.2f} nats".format(*entropies))
+        if self._base_kl is not None:
+            falls.append(f"it is {self._base_kl:.2f} nats a token from the base model")
+        remedy = "a lower --learning-rate"
+        if self._could_mask() and self._first["kept_mass"] < 0.9:
+            remedy = f"--sampling-mask, or {remedy}"
+        return f"the model is collapsing: {'; '.join(falls)}. Start again with {remedy}."
+
+    def _could_mask(self) -> bool:
+        sampling, method = self._settings.sampling, self._method
+        return bool(method.spec.advantage and sampling.temperature and not method.sampling_mask)
+
+    def _cut_mass(self, metrics: Metrics) -> str | None:
+        if self._steps or not self._could_mask() or metrics["kept_mass"] >= _LEAST_KEPT_MASS:
+            return None
+        return (
+            f"top-k and top-p keep only {metrics['kept_mass']:.0%} of the model's probability. "
+            "Each negative advantage then moves more of it to tokens that are never sampled, and "
+            "so never corrected, which can ruin the model in a few steps. Add --sampling-mask."
+        )
+
+    def _idle_teacher(self, outcome: Outcome, metrics: Metrics) -> str | None:
+        if self._method.spec.teacher is None or outcome.step > _EARLY_STEPS:
+            return None
+        if metrics["no_reference"] == 1:
+            return (
+                "no rollout had a reference, so the teacher taught nothing. A sibling must be "
+                "correct, and feedback must come from the --reward-function. Raise --group-size, "
+                "or use --reference answer or solution."
+            )
+        same = _SAME_LOGPROBS[self._dtype]
+        if "abs_log_ratio" in metrics:
+            distance, idle = metrics["abs_log_ratio"], metrics["abs_log_ratio"] < same
+        else:
+            distance, idle = metrics["loss"], abs(metrics["loss"]) < same**2 / 2
+        if not idle:
+            return None
+        return (
+            f"the teacher knows no more than the student: they differ by {distance:.1g} nats a "
+            "token. Check with --dry-run that its prompt shows the solution, or use a stronger "
+            "--teacher-model."
+        )
+
+    def _faults(self, outcome: Outcome, metrics: Metrics) -> dict[str, str]:
+        found = {}
+        if metrics["reference_cut"]:
+            found["window"] = (
+                f"{metrics['reference_cut'] * len(outcome.rollouts):.0f} of "
+                f"{len(outcome.rollouts)} references lost their middle to fit the window "
+                "(--max-length, or the model's own limit)."
+            )
+        if metrics.get("grading_failures"):
+            found["grading"] = (
+                f"{metrics['grading_failures']} gradings failed or overran --grade-timeout or "
+                "--grade-memory-mb, and scored 0."
+            )
+        if metrics.get("logprob_gap", 0) > GAP_LIMIT[self._dtype]:
+            found["gap"] = (
+                f"the sampler's log-probabilities are {metrics['logprob_gap']:.3g} nats from the "
+                "trainer's, more than rounding explains, so it may hold stale weights. Run "
+                "`egrsd doctor`, or use --rollout hybrid."
+            )
+        if self._settings.grading.lenient and self._method.spec.advantage and not self._steps:
+            found["lenient"] = (
+                "--lenient rewards a right number anywhere in a completion, so the model can "
+                "learn to restate the question or to list guesses. Train without it."
+            )
+        return found

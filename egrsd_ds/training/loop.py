@@ -24,6 +24,15 @@ from egrsd_ds.training.step import Outcome
 from egrsd_ds.training.validation import Validation
 
 
+def next_problems(
+    settings: TrainSettings, problems: Sequence[Problem], position: int
+) -> list[Problem]:
+    """The batch that follows `position` in the data's endless order."""
+    seed = settings.run.seed if settings.batch.shuffle else None
+    indices = batch_indices(len(problems), position, settings.batch.batch_size, seed)
+    return [problems[index] for index in indices]
+
+
 @dataclass
 class Loop:
     settings: TrainSettings
@@ -35,7 +44,7 @@ class Loop:
     validation: Validation | None
 
     def __post_init__(self) -> None:
-        self._health = Health(self.settings.method, self.trainer.facts["dtype"])
+        self._health = Health(self.settings, self.trainer.facts["dtype"])
         self._rows = rows_used(self.problems)
         if self.validation is not None:
             rows = {"data": self.data_fingerprint, **self._rows}
@@ -51,7 +60,9 @@ class Loop:
             if self.validation is not None:
                 self.validation.run(self.step, stop, resumed=True)
             while self.step < last:
-                problems = self.trainer.world.from_first(self._next_problems)
+                problems = self.trainer.world.from_first(
+                    lambda: next_problems(self.settings, self.problems, self.position)
+                )
                 outcome = self.trainer.stepper.run(self.step + 1, problems, stop)
                 if outcome is None:
                     break
@@ -75,14 +86,8 @@ class Loop:
             self.trainer.world.from_first(self._publish)
         return self.step == last
 
-    def _next_problems(self) -> list[Problem]:
-        batch = self.settings.batch
-        seed = self.settings.run.seed if batch.shuffle else None
-        indices = batch_indices(len(self.problems), self.position, batch.batch_size, seed)
-        return [self.problems[index] for index in indices]
-
     def _log(self, outcome: Outcome) -> dict[str, Any]:
-        metrics = step_metrics(outcome, self.trainer.world)
+        metrics = step_metrics(outcome, self.trainer.stepper)
         if self.record is not None:
             source = self.trainer.stepper.collector.source
             self.record.step(metrics, sample_rollouts(outcome, source))
@@ -104,7 +109,7 @@ class Loop:
                 "updates": self.trainer.engine.updates,
                 "reward_statistics": dataclasses.asdict(self.trainer.stepper.statistics),
                 "mlflow_run_id": self.record.tracker.run_id,
-                "model": self.trainer.model_fingerprint,
+                **self.trainer.fingerprints,
                 "data": self.data_fingerprint,
                 "rows": self._rows,
                 "settings": self.settings.flat(),

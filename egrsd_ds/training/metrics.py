@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.training.step import Outcome
-from egrsd_ds.world import World
+from egrsd_ds.training.step import Outcome, Stepper
 
 SAMPLES_PER_STEP = 4
+DRIFT_STEPS = 10  # between passes of the base model, which give `base_kl`
 
 
 def peak_memory_mb(device: torch.device) -> float:
@@ -22,25 +22,29 @@ def peak_memory_mb(device: torch.device) -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def step_metrics(outcome: Outcome, world: World) -> dict[str, Any]:
+def step_metrics(outcome: Outcome, stepper: Stepper) -> dict[str, Any]:
     """The line of `metrics.jsonl`. Every rank must call this, and all get the same means."""
-    shares = world.gather((outcome.sums, peak_memory_mb(world.device)))
+    world, method, sums = stepper.passes.world, stepper.method, dict(outcome.sums)
+    if method.spec.samples and outcome.step % DRIFT_STEPS == 0:
+        sums |= stepper.passes.drift(outcome.rollouts)
+    shares = world.gather((sums, peak_memory_mb(world.device)))
     totals: dict[str, tuple[float, int]] = {}
-    for sums, _ in shares:
-        for name, (total, count) in sums.items():
+    for share, _ in shares:
+        for name, (total, count) in share.items():
             before = totals.get(name, (0.0, 0))
             totals[name] = (before[0] + total, before[1] + count)
-    means = {name: total / count for name, (total, count) in totals.items()}
+    means = {name: total / count for name, (total, count) in totals.items() if count}
 
     rollouts, verdicts, seconds = outcome.rollouts, outcome.verdicts, sum(outcome.seconds.values())
+    tokens = sum(len(rollout.tokens) for rollout in rollouts)
     metrics = {
         "step": outcome.step,
-        "loss": means.pop("loss"),
+        "loss": means.pop("loss", 0.0),
         "grad_norm": outcome.grad_norm,
         "learning_rate": outcome.learning_rate,
         "reward": fmean(outcome.rewards) if verdicts else None,
         "accuracy": fmean(verdict.correct for verdict in verdicts) if verdicts else None,
-        "completion_length": outcome.signals.tokens / len(rollouts),
+        "completion_length": tokens / len(rollouts),
         "truncated": fmean(not rollout.completion.finished for rollout in rollouts),
         "reference_cut": fmean(rollout.reference_cut for rollout in rollouts),
         **means,
@@ -50,12 +54,20 @@ def step_metrics(outcome: Outcome, world: World) -> dict[str, Any]:
         metrics["graded"] = len(verdicts) / len(rollouts)
         metrics["unanswered"] = statuses.count("unanswered") / len(statuses)
         metrics["grading_failures"] = sum(s not in ("graded", "unanswered") for s in statuses)
+    if method.spec.advantage:
+        signs = [(advantage > 0) - (advantage < 0) for advantage in outcome.signals.advantages]
+        for name, sign in (("positive", 1), ("zero", 0), ("negative", -1)):
+            metrics[f"advantage/{name}"] = signs.count(sign) / len(signs)
+    if method.spec.teacher:
+        metrics["no_reference"] = fmean(not rollout.teacher_prompt for rollout in rollouts)
+    if method.mix is not None:
+        metrics["mix"] = outcome.signals.mix
     if "gate" in means:
         metrics |= {"gamma": outcome.signals.gamma, "entropy_max": outcome.signals.largest_entropy}
     return metrics | {
         **{f"time/{phase}": spent for phase, spent in outcome.seconds.items()},
         "time/step": seconds,
-        "tokens_per_second": outcome.signals.tokens / seconds,
+        "tokens_per_second": tokens / seconds,
         "peak_memory_mb": max(peak for _, peak in shares),
     }
 
@@ -68,7 +80,7 @@ def sample_rollouts(outcome: Outcome, source: ModelSource) -> list[dict[str, Any
         row = {
             "step": outcome.step,
             "problem": outcome.problems[index].problem,
-            "completion": source.text(rollout.tokens),
+            "completion": source.text(rollout.tokens + rollout.completion.forced),
             "tokens": len(rollout.tokens),
             "gold": outcome.problems[index].answer,
         }

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,15 +13,20 @@ from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.training import LayoutSettings
 from egrsd_ds.data.order import balance, micro_batches
 from egrsd_ds.head.output import Head
-from egrsd_ds.models.packing import FILLER, pack
+from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.packing import FILLER, Packed, pack
+from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.objectives.tokens import Targets, TeacherScores, loss_function
+from egrsd_ds.rollout.protocol import Distribution
 from egrsd_ds.training.engine import Engine
 from egrsd_ds.training.rollouts import Rollout
+from egrsd_ds.training.spot_checks import spot_checks
 from egrsd_ds.world import World
 
 MICRO_BATCH_TOKENS = {"cpu": 2048, "cuda": 16384}
-_GAP_TOKENS = 32  # scored in each micro-batch where the loss has no log-probabilities to compare
+
+Sums = dict[str, tuple[float, int]]  # each metric's sum and count over this rank's tokens
 
 
 @dataclass(frozen=True)
@@ -29,27 +34,34 @@ class Signals:
     """What step 4 works out from the whole batch."""
 
     advantages: Sequence[float]
-    tokens: int
+    tokens: int  # in the loss
     largest_entropy: float
     gamma: float
+    mix: float = 1.0
 
 
 @dataclass(frozen=True)
 class Passes:
     method: MethodSettings
     layout: LayoutSettings
+    distribution: Distribution  # the sampler's
+    policy: Policy
+    adapters: Adapters
     engine: Engine
     teacher: Teacher
     world: World
+
+    def has_loss(self, rollout: Rollout) -> bool:
+        """A divergence needs a teacher, which a rollout with no reference lacks."""
+        return self.method.spec.teacher != "distribution" or bool(rollout.teacher_prompt)
 
     def score(self, rollouts: Sequence[Rollout]) -> dict[int, TeacherScores]:
         """The teacher's scores for the rollouts that this rank will train on, by index."""
         scores: dict[int, TeacherScores] = {}
         if self.method.spec.teacher is None:
             return scores
-        lengths = [len(r.teacher_prompt) + len(r.tokens) for r in rollouts]
         with self.teacher.active():
-            for group in self._groups(rollouts, lengths):
+            for group in self._groups(rollouts, lambda r: r.teacher_prompt, self.teacher.policy):
                 pairs = [(rollouts[i].teacher_prompt, rollouts[i].tokens) for i in group]
                 found = self.teacher.score(pack(pairs or [FILLER], self.world.device))
                 scores |= zip(group, found, strict=False)
@@ -57,18 +69,30 @@ class Passes:
 
     def learn(
         self, rollouts: Sequence[Rollout], scores: Mapping[int, TeacherScores], signals: Signals
-    ) -> dict[str, tuple[float, int]]:
-        """Accumulate the step's gradient. Returns each metric's sum and count on this rank."""
+    ) -> Sums:
+        """Accumulate the step's gradient."""
         values: dict[str, list[Tensor]] = defaultdict(list)
-        with self.engine.accumulating():
-            lengths = [len(r.prompt) + len(r.tokens) for r in rollouts]
-            for group in self._groups(rollouts, lengths) or [[]]:
+        groups = self._groups(rollouts, lambda r: r.prompt if self.has_loss(r) else (), self.policy)
+        with self.teacher.own_head() as head, self.engine.accumulating():
+            for group in groups or [[]]:
                 if group:
-                    self._backward(group, rollouts, scores, signals, values)
+                    self._backward(group, rollouts, scores, signals, head, values)
                 else:
                     self.engine.backward_nothing()
-        joined = {name: torch.cat(parts) for name, parts in values.items()}
-        return {name: (float(x.sum(dtype=torch.float64)), len(x)) for name, x in joined.items()}
+        return _sums(values)
+
+    @torch.no_grad()
+    def drift(self, rollouts: Sequence[Rollout]) -> Sums:
+        """`base_kl`: the mean of log p_student − log p_base over the sampled tokens."""
+        gaps = []
+        with self.adapters.using(None):
+            for group in self._groups(rollouts, lambda r: r.prompt, self.policy):
+                pairs = [(rollouts[i].prompt, rollouts[i].tokens) for i in group]
+                packed = pack(pairs or [FILLER], self.world.device)
+                base = self.policy.run(packed, lambda head, x, p=packed: head.stats(x, p.tokens)[0])  # type: ignore[misc]
+                if group:
+                    gaps.append(self._sampled_logprobs([rollouts[i] for i in group]) - base)
+        return _sums({"base_kl": gaps} if gaps else {})
 
     def _backward(
         self,
@@ -76,49 +100,93 @@ class Passes:
         rollouts: Sequence[Rollout],
         scores: Mapping[int, TeacherScores],
         signals: Signals,
+        teacher_head: Head | None,
         values: dict[str, list[Tensor]],
     ) -> None:
-        device = self.world.device
-        packed = pack([(rollouts[i].prompt, rollouts[i].tokens) for i in group], device)
-        advantages = np.repeat([signals.advantages[i] for i in group], packed.counts)
-        targets = Targets(
-            packed.tokens,
-            torch.from_numpy(advantages).to(device, torch.float32),
-            _joined([scores[i] for i in group] if scores else []),
-            signals.largest_entropy,
-            signals.gamma,
-            self.method.score_temperature or 1.0,
-        )
-        sampler_logprobs = [value for i in group for value in rollouts[i].completion.logprobs]
-        sampled = torch.tensor(sampler_logprobs, device=device)
+        own = [rollouts[i] for i in group]
+        packed = pack([(rollout.prompt, rollout.tokens) for rollout in own], self.world.device)
+        targets = self._targets(group, own, packed, scores, signals, teacher_head)
+        sampled = self._sampled_logprobs(own)
 
         def loss(head: Head, hidden: Tensor) -> Tensor:
             terms = loss_function(self.method)(head, hidden, targets, self.method)
             metrics = {"loss": terms.losses, **terms.metrics}
-            if targets.teacher.entropy is not None:
-                metrics["entropy"] = targets.teacher.entropy
             if len(sampled):
-                own = terms.logprobs if targets.temperature == 1 else None
-                if own is None:
-                    own = head.stats(hidden[-_GAP_TOKENS:], packed.tokens[-_GAP_TOKENS:])[0]
-                metrics["logprob_gap"] = (own - sampled[-len(own) :]).abs()
+                metrics |= spot_checks(head, hidden, packed, sampled, self.distribution)
+                if terms.logprobs is not None and targets.temperature == 1:
+                    metrics["logprob_gap"] = (terms.logprobs - sampled).abs()
             for name, value in metrics.items():
                 values[name].append(value.detach())
             return terms.losses.sum() / signals.tokens
 
         self.engine.backward(packed, loss)
 
-    def _groups(self, rollouts: Sequence[Rollout], lengths: Sequence[int]) -> list[list[int]]:
-        """This rank's micro-batches. Every rank works out the same plan, so none is sent."""
+    def _targets(
+        self,
+        group: list[int],
+        own: Sequence[Rollout],
+        packed: Packed,
+        scores: Mapping[int, TeacherScores],
+        signals: Signals,
+        teacher_head: Head | None,
+    ) -> Targets:
+        device = self.world.device
+
+        def repeated(values: Sequence[object], dtype: torch.dtype) -> Tensor:
+            return torch.from_numpy(np.repeat(np.array(values), packed.counts)).to(device, dtype)
+
+        teacher, taught, kept = TeacherScores(), None, None
+        if self.method.spec.teacher is not None:
+            pairs = zip(group, packed.counts, strict=True)
+            teacher = _joined([scores.get(i) or _blank(count, device) for i, count in pairs])
+            if not all(i in scores for i in group):
+                taught = repeated([i in scores for i in group], torch.bool)
+        if self.distribution.masks:
+            masks = [rollout.completion.kept for rollout in own]
+            kept = torch.from_numpy(np.concatenate(masks)).to(device, torch.long)  # type: ignore[arg-type]
+        return Targets(
+            tokens=packed.tokens,
+            advantages=repeated([signals.advantages[i] for i in group], torch.float32),
+            teacher=teacher,
+            largest_entropy=signals.largest_entropy,
+            gamma=signals.gamma,
+            temperature=self.method.score_temperature or 1.0,
+            mix=signals.mix,
+            counts=packed.counts,
+            taught=taught,
+            kept=kept,
+            teacher_head=teacher_head,
+        )
+
+    def _sampled_logprobs(self, rollouts: Sequence[Rollout]) -> Tensor:
+        values = [value for rollout in rollouts for value in rollout.completion.logprobs]
+        return torch.tensor(values, device=self.world.device)
+
+    def _groups(
+        self,
+        rollouts: Sequence[Rollout],
+        prompt: Callable[[Rollout], Sequence[int]],
+        policy: Policy,
+    ) -> list[list[int]]:
+        """This rank's micro-batches, of the rollouts that have such a `prompt`.
+
+        Every rank works out the same plan, so none is sent.
+        """
         # A teacher's forward pass costs about a quarter of the student's with its backward.
         costs = [
-            4 * (len(r.prompt) + len(r.tokens)) + len(r.teacher_prompt) + len(r.tokens)
+            self.has_loss(r)
+            * (4 * (len(r.prompt) + len(r.tokens)) + len(r.teacher_prompt) + len(r.tokens))
             for r in rollouts
         ]
+        lengths = [len(prompt(rollout)) + len(rollout.tokens) for rollout in rollouts]
         budget = self.layout.micro_batch_tokens or MICRO_BATCH_TOKENS[self.world.device.type]
         plans = [
             micro_batches(
-                share, lengths, budget, self.layout.micro_batch_size, padded=self.engine.pads
+                [index for index in share if prompt(rollouts[index])],
+                lengths,
+                budget,
+                self.layout.micro_batch_size,
+                padded=policy.packed_path is None,
             )
             for share in balance(costs, self.world.size)
         ]
@@ -128,12 +196,22 @@ class Passes:
         return own
 
 
+def _sums(values: Mapping[str, list[Tensor]]) -> Sums:
+    joined = {name: torch.cat(parts) for name, parts in values.items()}
+    return {name: (float(x.sum(dtype=torch.float64)), len(x)) for name, x in joined.items()}
+
+
+def _blank(tokens: int, device: torch.device) -> TeacherScores:
+    zeros = torch.zeros(tokens, device=device)
+    return TeacherScores(zeros, zeros, zeros)
+
+
 def _joined(scores: Sequence[TeacherScores]) -> TeacherScores:
     names = [field.name for field in dataclasses.fields(TeacherScores)]
     return TeacherScores(
         **{
             name: torch.cat([getattr(score, name) for score in scores])
             for name in names
-            if scores and getattr(scores[0], name) is not None
+            if getattr(scores[0], name) is not None
         }
     )

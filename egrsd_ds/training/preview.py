@@ -3,19 +3,38 @@
 import logging
 import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 
+from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.data.prompts import Prompt, TeacherPrompts
 from egrsd_ds.errors import Unreachable
 from egrsd_ds.models.source import open_source
 from egrsd_ds.terminal import quiet_libraries
 from egrsd_ds.training.framing import make_framing
 from egrsd_ds.training.intake import training_problems
+from egrsd_ds.training.references import Reference, given_reference
 
 logger = logging.getLogger(__name__)
 
 _EXAMPLE = Problem("What is 6 × 7?", "Six sevens make \\boxed{42}.", "42")
+
+
+def _teacher_prompts(
+    method: MethodSettings, teacher: TeacherPrompts, problem: Problem, room: int
+) -> dict[str, Prompt]:
+    prompts = {}
+    if method.spec.context != "feedback":
+        given = given_reference(method.spec.context, problem) or Reference("[the answer]")
+        solution = "[a correct rollout]" if method.spec.grades_first else given.solution
+        solved = replace(problem, solution=solution)
+        prompts["Teacher prompt"] = teacher.prompt(solved, room, "[the model's analysis]")
+    if template := method.feedback_template:
+        shown = teacher.with_feedback(problem, template, "[the feedback]", room)
+        prompts["Teacher prompt with feedback"] = shown
+    return prompts
 
 
 def preview(settings: TrainSettings) -> Iterator[str]:
@@ -37,7 +56,7 @@ def preview(settings: TrainSettings) -> Iterator[str]:
     prompts = {"Student prompt": framing.student.prompt(problem)}
     if framing.teacher is not None:
         room = window - min(settings.sampling.max_completion_length, framing.room(problem))
-        prompts["Teacher prompt"] = framing.teacher.prompt(problem, room, "[the model's analysis]")
+        prompts |= _teacher_prompts(settings.method, framing.teacher, problem, room)
     if not settings.method.spec.samples:
         prompts["Target"] = framing.student.target(
             problem, source.end_tokens, framing.room(problem)

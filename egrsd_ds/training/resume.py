@@ -1,6 +1,7 @@
 """Decides whether a job may write its folder, and from which checkpoint it goes on."""
 
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 
 from egrsd_ds.config.fields import flag
@@ -12,6 +13,7 @@ from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
 logger = logging.getLogger(__name__)
 
 _RESULTS = ("config.yaml", "metrics.jsonl", "adapter", "summary.json", "samples.jsonl")
+_MODELS = ("model", "teacher_model")  # known by their weights, whatever they are called
 # A change to one of these makes it another run.
 _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
 _FIXED = ("adapter", "seed", "shuffle", "reward_function", "lenient")
@@ -53,7 +55,7 @@ def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) 
     changes = {
         name: f"{flag(name)} was {before[name]!r} and is now {value!r}"
         for name, value in now.items()
-        if before[name] != value
+        if before[name] != value and name not in ("teacher_model", "teacher_revision")
     }
 
     def among(sections: tuple[str, ...], *names: str) -> list[str]:
@@ -74,10 +76,15 @@ def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) 
         logger.info("Changed since the checkpoint: %s.", "; ".join(noted))
 
 
-def check_same_model(checkpoint: Checkpoint, name: str, fingerprint: str) -> None:
-    if checkpoint.state["model"] != fingerprint:
-        was = checkpoint.state["settings"]["model"]
-        _refuse(checkpoint, [f"the model's weights changed (--model was {was!r} and is {name!r})"])
+def check_same_models(
+    checkpoint: Checkpoint, settings: TrainSettings, fingerprints: Mapping[str, str]
+) -> None:
+    """`fingerprints` are by the setting that names each model. Its files may have moved."""
+    for name in _MODELS:
+        if checkpoint.state.get(name) != fingerprints.get(name):
+            was, now = checkpoint.state["settings"].get(name), settings.flat()[name]
+            what = f"the {name.replace('_', ' ')}'s weights changed"
+            _refuse(checkpoint, [f"{what} ({flag(name)} was {was!r} and is {now!r})"])
 
 
 def _refuse(checkpoint: Checkpoint, differences: list[str]) -> None:

@@ -5,10 +5,11 @@ on a single rank a mistake in the settings or the data is refused at once.
 """
 
 import logging
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.config.resolve import resolve_training
 from egrsd_ds.config.settings import TrainSettings
@@ -18,7 +19,9 @@ from egrsd_ds.failures import explaining_failures
 from egrsd_ds.launch import launch_layout
 from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.source import open_source
+from egrsd_ds.models.teacher_model import open_teacher
 from egrsd_ds.rewards.grader import Grader
+from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import quiet_libraries
 from egrsd_ds.tracking.folder import locked, new_run_folder
@@ -26,7 +29,10 @@ from egrsd_ds.training.checkpoints import clear_debris
 from egrsd_ds.training.framing import make_framing
 from egrsd_ds.training.intake import Intake, Material, take_in
 from egrsd_ds.training.record import Record
-from egrsd_ds.training.resume import check_same_model
+from egrsd_ds.training.resume import check_same_models
+
+if TYPE_CHECKING:
+    from egrsd_ds.training.assembly import Trainer
 
 logger = logging.getLogger(__name__)
 
@@ -58,9 +64,29 @@ def train(settings: TrainSettings | None = None, /, **given: Any) -> TrainResult
         settings = resolve_training(**given)
     elif given or not isinstance(settings, TrainSettings):
         raise UserError("Give train() either a TrainSettings or settings by name, such as recipe=.")
+    stop = StopRequest()
+    with _prepared(settings) as (intake, material, grader, cleanup):
+        return _train(intake, material, grader, stop, cleanup)
+
+
+def preflight(settings: TrainSettings) -> str:
+    """Take the first step in memory, and report on it. Nothing is written or logged."""
+    from egrsd_ds.training.preflight import first_step_report
+
+    run, loop = replace(settings.run, output_dir=None), replace(settings.loop, resume=False)
+    with _prepared(replace(settings, run=run, loop=loop)) as (intake, material, grader, cleanup):
+        trainer = _trainer(intake, material, grader, cleanup)
+        logger.info("Trying one step of %s\n%s", settings.model.model, _layout(trainer.facts))
+        return first_step_report(intake.settings, trainer, material.problems)
+
+
+@contextmanager
+def _prepared(
+    settings: TrainSettings,
+) -> Iterator[tuple[Intake, Material, Grader | None, ExitStack]]:
+    """The checked settings, the data and the grader."""
     if not settings.run.verbose:
         quiet_libraries()
-    stop = StopRequest()
     material = Material()
     with explaining_failures(_MEMORY_REMEDIES), ExitStack() as cleanup:
         if launch_layout().size == 1:
@@ -72,7 +98,42 @@ def train(settings: TrainSettings | None = None, /, **given: Any) -> TrainResult
             intake = world.from_first(lambda: take_in(settings, material, cleanup))
         grades = intake.graded or settings.loop.eval_steps
         grader = cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
-        return _train(intake, material, grader, stop, cleanup)
+        yield intake, material, grader, cleanup
+
+
+def _trainer(
+    intake: Intake, material: Material, grader: Grader | None, cleanup: ExitStack
+) -> "Trainer":
+    from egrsd_ds.objectives.custom import token_weights
+    from egrsd_ds.training.assembly import assemble
+    from egrsd_ds.world import join_world
+
+    settings = intake.settings
+    world = join_world(settings.run.rank_timeout)
+    if settings.method.token_weights:  # a wrong path is refused before a model loads
+        token_weights.cache_clear()
+        token_weights(settings.method.token_weights)
+    source = open_source(settings.model, settings.prompts.chat_template)
+    teacher = open_teacher(settings.model, settings.method, source)
+    window = (teacher or source).window(source.window(settings.batch.max_length))
+    framing = make_framing(settings, source.tokenizer, window)
+    forcing = AnswerForcing(
+        source,
+        framing.student.marks,
+        settings.sampling.force_answer or 0,
+        settings.prompts.answer_opening,
+    )
+    framing = replace(framing, reserve=forcing.reserve)
+
+    def keep_fitting() -> None:
+        material.problems = framing.fitting(material.problems)
+
+    world.from_first(keep_fitting)
+    grader = grader if intake.graded else None
+    trainer = assemble(settings, source, teacher, framing, forcing, grader, world, cleanup)
+    for policy in {trainer.policy, trainer.teacher.policy}:
+        policy.register_forward_pre_hook(lambda *_: note_progress())
+    return trainer
 
 
 def _train(
@@ -82,31 +143,25 @@ def _train(
     stop: StopRequest,
     cleanup: ExitStack,
 ) -> TrainResult:
-    from egrsd_ds.training.assembly import assemble
     from egrsd_ds.training.loop import Loop
     from egrsd_ds.training.validation import Validation
     from egrsd_ds.world import join_world
 
     settings, checkpoint = intake.settings, intake.checkpoint
     world = join_world(settings.run.rank_timeout)
-    source = open_source(settings.model, settings.prompts.chat_template)
-    framing = make_framing(settings, source.tokenizer, source.window(settings.batch.max_length))
-
-    def keep_fitting() -> None:
-        material.problems = framing.fitting(material.problems)
-
-    world.from_first(keep_fitting)
-    trainer = assemble(settings, source, framing, grader if intake.graded else None, world, cleanup)
-    trainer.policy.register_forward_pre_hook(lambda *_: note_progress())
+    trainer = _trainer(intake, material, grader, cleanup)
     state: dict[str, Any] = {"step": 0, "position": 0, "mlflow_run_id": None}
     if checkpoint is not None:
-        check_same_model(checkpoint, settings.model.model, trainer.model_fingerprint)
+        check_same_models(checkpoint, settings, trainer.fingerprints)
         trainer.restore(checkpoint)
         state |= checkpoint.state
         logger.info("Resuming from %s.", checkpoint.folder)
 
     folder = world.from_first(lambda: _own_folder(settings, cleanup))
-    logger.info("%s", _announcement(settings, trainer.facts, folder))
+    logger.info(
+        "Training %s with %s into %s\n%s",
+        *(settings.model.model, settings.method.method, folder, _layout(trainer.facts)),
+    )
     with stop.listening(), ExitStack() as recording:
         record = None
         if world.is_first:
@@ -149,9 +204,8 @@ def _own_folder(settings: TrainSettings, cleanup: ExitStack) -> Path:
     return cleanup.enter_context(locked(new_run_folder(settings.method.method)))
 
 
-def _announcement(settings: TrainSettings, facts: dict[str, Any], folder: Path) -> str:
+def _layout(facts: dict[str, Any]) -> str:
     return (
-        f"Training {settings.model.model} with {settings.method.method} into {folder}\n"
         f"  {facts['ranks']} × {facts['device']}, {facts['dtype']}, ZeRO-{facts['zero_stage']}, "
         f"attention {facts['attention']}, rollout {facts['rollout']}, window {facts['window']}\n"
         f"  {facts['path']}"

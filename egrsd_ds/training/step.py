@@ -11,7 +11,7 @@ from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.objectives.advantages import RewardStatistics, group_advantages, running_advantages
-from egrsd_ds.objectives.schedules import gamma_at, learning_rate_at
+from egrsd_ds.objectives.schedules import gamma_at, learning_rate_at, mix_at
 from egrsd_ds.objectives.tokens import TeacherScores
 from egrsd_ds.rewards.shaping import shaped_reward
 from egrsd_ds.rewards.verdict import Verdict
@@ -70,24 +70,22 @@ class Stepper:
         if batch is None:
             return None
         with clock.phase("teacher"):
-            scores = self.passes.score(batch.rollouts)
+            rollouts = self.collector.for_teacher(step, problems, batch)
+            scores = self.passes.score(rollouts)
         with clock.phase("grade"):
-            own = {index: future.result() for index, future in batch.grading.items()}
-            shares = world.gather((own, self._largest_entropy(scores)))
+            graded, verdicts = list(batch.verdicts), list(batch.verdicts.values())
 
-        by_index = {index: verdict for share, _ in shares for index, verdict in share.items()}
-        graded = sorted(by_index)
-        verdicts = [by_index[index] for index in graded]
-        rewards = self._rewards(verdicts, [batch.rollouts[index] for index in graded])
+        rewards = self._rewards(verdicts, [rollouts[index] for index in graded])
         signals = Signals(
             advantages=self._advantages(step, rewards) or [0.0] * len(problems),
-            tokens=sum(len(rollout.tokens) for rollout in batch.rollouts),
-            largest_entropy=max(largest for _, largest in shares),
+            tokens=sum(len(r.tokens) for r in rollouts if self.passes.has_loss(r)),
+            largest_entropy=max(world.gather(self._largest_entropy(scores))),
             gamma=gamma_at(step, self.optimizer.max_steps, self.method),
+            mix=mix_at(step, self.method),
         )
 
         with clock.phase("backward"):
-            sums = self.passes.learn(batch.rollouts, scores, signals)
+            sums = self.passes.learn(rollouts, scores, signals)
         with clock.phase("update"):
             rate = learning_rate_at(step, self.optimizer)
             grad_norm = self.passes.engine.update(rate)
@@ -96,7 +94,7 @@ class Stepper:
         return Outcome(
             step=step,
             problems=problems,
-            rollouts=batch.rollouts,
+            rollouts=rollouts,
             verdicts=verdicts,
             rewards=rewards,
             signals=signals,

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from egrsd_ds.errors import UserError
 from egrsd_ds.head.divergence import token_divergence
+from tests.support.oracle import divergence_terms
 
 every_kind = pytest.mark.parametrize("kind", ["forward_kl", "reverse_kl", "jsd"])
 
@@ -184,3 +185,19 @@ def test_bad_input_is_refused(change, message):
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-4), (torch.bfloat16, 4e-2)])
 def test_matches_fp64_on_cuda(check, make_inputs, kind, dtype, tolerance):
     check(*make_inputs(300, 50_257, 64, dtype=dtype, device="cuda")[:3], tolerance, kind=kind)
+
+
+@pytest.mark.parametrize("kind", ["forward_kl", "reverse_kl", "jsd"])
+def test_a_close_teacher_in_bfloat16_is_held_to_fp64_on_the_same_inputs(kind):
+    """Logits of about 20, which bf16 would round by more than the two sides differ."""
+    generator = torch.Generator().manual_seed(0)
+    student, noise, weight = (torch.randn(n, 64, generator=generator) for n in (50, 50, 3000))
+    teacher, weight = (student + 0.01 * noise).bfloat16(), (0.7 * weight).bfloat16()
+    student = student.bfloat16().requires_grad_()
+    exact = student.detach().double().requires_grad_()
+    logs = ((x @ weight.double().T).log_softmax(-1) for x in (exact, teacher.double()))
+    expected = divergence_terms(*logs, kind).sum()
+    found = token_divergence(student, teacher, weight, kind=kind).sum()
+    (found + expected).backward()
+    assert found.item() == pytest.approx(expected.item(), rel=1e-3)
+    assert (student.grad - exact.grad).norm() < 2**-8 * exact.grad.norm()  # it is itself bf16

@@ -14,8 +14,8 @@ EXPERTS = {"num_experts_per_tok": 2, "moe_intermediate_size": 32}
 MROPE = {"rope_type": "default", "rope_theta": 1e4, "mrope_interleaved": True}
 QWEN3_5 = TEXT | {
     "layer_types": ["linear_attention", "full_attention"],
-    "linear_key_head_dim": 32,
-    "linear_value_head_dim": 32,
+    "linear_key_head_dim": 64,
+    "linear_value_head_dim": 64,
     "linear_num_key_heads": 2,
     "linear_num_value_heads": 4,
     "rope_parameters": MROPE | {"mrope_section": [2, 1, 1], "partial_rotary_factor": 0.25},

@@ -1,0 +1,56 @@
+"""`--preflight`: what one step shows about a run, before it is paid for."""
+
+import textwrap
+from collections.abc import Sequence
+from datetime import timedelta
+from statistics import median
+
+from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.data.problem import Problem
+from egrsd_ds.training.assembly import Trainer
+from egrsd_ds.training.health import Health
+from egrsd_ds.training.loop import next_problems
+from egrsd_ds.training.metrics import step_metrics
+
+_SHARES = {
+    "accuracy": "correct",
+    "unanswered": "with no final answer",
+    "no_reference": "with no reference for the teacher",
+    "advantage/positive": "with a positive advantage",
+}
+
+
+def first_step_report(
+    settings: TrainSettings, trainer: Trainer, problems: Sequence[Problem]
+) -> str:
+    """Every rank must call it. `problems` are rank 0's."""
+    batch = trainer.world.from_first(lambda: next_problems(settings, problems, 0))
+    outcome = trainer.stepper.run(1, batch)
+    assert outcome is not None
+    metrics = step_metrics(outcome, trainer.stepper)
+    lengths = [len(rollout.tokens) for rollout in outcome.rollouts]
+    shares = [
+        f"{metrics[k]:.0%} {text}" for k, text in _SHARES.items() if metrics.get(k) is not None
+    ]
+    seconds, steps = metrics["time/step"], settings.optimizer.max_steps
+    phases = ", ".join(f"{phase} {spent:.1f}" for phase, spent in outcome.seconds.items())
+    lines = [
+        f"Rollouts  {', '.join([str(len(lengths)), *shares])}",
+        f"Length    {min(lengths)} to {max(lengths)} tokens, with a median of "
+        f"{median(lengths):.0f}; {metrics['truncated']:.0%} cut off",
+        f"Step      {seconds:.1f} s ({phases}), so about "
+        f"{timedelta(seconds=round(seconds * steps))} for {steps} steps. A first step is slower.",
+        f"Memory    {metrics['peak_memory_mb']:,.0f} MB at the peak",
+    ]
+    if "kept_mass" in metrics:
+        lines.append(
+            f"Sampler   keeps {metrics['kept_mass']:.0%} of the probability; the student's "
+            f"entropy is {metrics['student_entropy']:.2f} nats"
+        )
+    if "abs_log_ratio" in metrics:
+        lines.append(f"Teacher   {metrics['abs_log_ratio']:.3g} nats a token from the student")
+    findings = Health(settings, trainer.facts["dtype"]).findings(outcome, metrics, last=True)
+    lines += ["", *(textwrap.fill(f"Warning: {text}", 100) for text in findings.values())]
+    if not findings:
+        lines.append("This step shows nothing that would keep the run from learning.")
+    return "\n".join(lines)
