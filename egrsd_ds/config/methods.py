@@ -55,10 +55,10 @@ class Method:
 
 
 _SAMPLED = {"group_size": 1, "score_temperature": 1.0}
-_REWARDED = _SAMPLED | {"length_bonus": 0.5, "advantage_warmup": 10}
+_REWARDED: dict[str, Any] = _SAMPLED | {"length_bonus": 0.5, "advantage_warmup": 10}
 _REWARDED |= {"advantage": None, "sampling_mask": None}
 _MOVING = {"teacher": "frozen", "ema_alpha": 0.99, "copy_every": 50}
-_SHOWN = {"reference": None, "sibling_score": 1.0, "sibling_reasoning": True}
+_SHOWN: dict[str, Any] = {"reference": None, "sibling_score": 1.0, "sibling_reasoning": True}
 _SHOWN |= {"feedback_template": "{problem}\n\nAn earlier attempt got this feedback:\n{feedback}"}
 _TAUGHT = _MOVING | _SHOWN | {"teacher_model": None, "teacher_revision": None}
 _RLSD = _REWARDED | _TAUGHT | {"epsilon": 0.2, "mix": None, "mix_steps": None}

@@ -21,5 +21,5 @@ gamma-window:
 demo-methods:
   recipe: demo
   grid:
-    method: [sft, grpo, reinforce, opsd, crisp, rlsd, egrsd, cl-egrsd]
+    method: [sft, grpo, reinforce, opsd, crisp, sdpo, rlsd, egrsd, cl-egrsd]
     seed: [0, 1, 2]

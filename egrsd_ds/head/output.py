@@ -29,8 +29,9 @@ class Head:
     def masked_logprobs(
         self, hidden: Tensor, tokens: Tensor, kept: Tensor, temperature: float = 1.0
     ) -> Tensor:
-        options = self._options | {"temperature": temperature}
-        return masked_logprobs(hidden, self.weight, tokens, kept, **options)
+        return masked_logprobs(
+            hidden, self.weight, tokens, kept, temperature=temperature, **self._options
+        )
 
     def divergence(
         self, student: Tensor, teacher: Tensor, teacher_head: "Head | None" = None, **kind: Any

@@ -135,7 +135,7 @@ def assemble(
     )
     how = training_distribution(settings.sampling, method)
     passes = Passes(method, settings.layout, how, policy, adapters, engine, teacher, world)
-    facts = {
+    facts: dict[str, Any] = {
         "device": world.device.type,
         "ranks": world.size,
         "dtype": str(policy.dtype).removeprefix("torch."),

@@ -96,8 +96,8 @@ class Health:
         ends = [outcome.rollouts[index].completion.finished for index in outcome.graded]
         rewarded_when_cut = any(r and not end for r, end in zip(outcome.rewards, ends, strict=True))
         # A reward function may well read a cut-off text, so there it is only a guess.
-        readable = self._settings.sampling.force_answer or rewarded_when_cut
-        readable = readable or (self._settings.grading.reward_function and not flat)
+        readable = bool(self._settings.sampling.force_answer or rewarded_when_cut)
+        readable |= bool(self._settings.grading.reward_function and not flat)
         if metrics["truncated"] >= least and not readable and (flat or not self._flat_steps):
             return (
                 f"{start}{metrics['truncated']:.0%} of the rollouts were cut off before their "

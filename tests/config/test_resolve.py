@@ -38,10 +38,17 @@ def test_flags_beat_the_recipe_which_beats_its_parent(write):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("other", METHODS)
 def test_a_saved_configuration_is_a_recipe_and_takes_another_method(method, other, write):
-    settings = resolve_training(method=method, system_prompt="null", lora_targets=["q_proj"])
+    first, second = (
+        {"method": name, **({"teacher_model": "demo"} if name == "opd" else {})}
+        for name in (method, other)
+    )
+    settings = resolve_training(**first, system_prompt="null", lora_targets=["q_proj"])
     saved = write(settings.to_yaml())
     assert resolve_training(saved) == settings
-    assert resolve_training(saved, method=other).method == resolve_training(method=other).method
+    if method == "opd" and METHODS[other].teacher:  # the teacher model was the user's choice
+        second["teacher_model"] = "demo"
+    changed = resolve_training(saved, **second if other == "opd" else {"method": other})
+    assert changed.method == resolve_training(**second).method
 
 
 @given(st.text(min_size=1), st.floats(0, 1e9))

@@ -28,7 +28,7 @@ def test_the_named_sweeps_are_the_papers():
     ]
     assert methods(cells(source="window")) == methods(cells(source="gamma-window"))[:5]
     demo = {(c.settings.method.method, c.settings.run.seed) for c in cells(source="demo-methods")}
-    assert demo == {(method, seed) for method in METHODS for seed in range(3)}
+    assert demo == {(method, seed) for method in METHODS.keys() - {"opd"} for seed in range(3)}
 
 
 def test_a_method_leaves_out_what_it_does_not_read_and_runs_once():
