@@ -43,11 +43,11 @@ test: install
 	$(PYTEST) -m 'not long and not vllm'
 
 # Its tests of ssh and Slurm start daemons of their own, as root, in network namespaces.
-test-long: install
+test-long: install .venv-bench/trl
 	@for program in ip sshd pdsh munged slurmctld slurmd sbatch; do command -v $$program >/dev/null || { \
 		echo "$$program is missing. As root: apt-get install iproute2 openssh-server pdsh slurm-wlm munge"; \
 		exit 1; }; done
-	$(PYTEST) --dist load -m 'long and not vllm'
+	PYTHONPATH=.venv-bench $(PYTEST) --dist loadgroup -m 'long and not vllm'
 
 test-vllm: .venv-vllm/.installed
 	OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'vllm and not long'
@@ -56,8 +56,10 @@ test-wheel: install
 	bash .ci/check-install wheel
 
 # TRL goes beside the environment, not into it, and runs on the same torch and transformers.
-bench: install
-	test -d .venv-bench/trl || $(BIN)/python -m pip install --quiet --no-deps --target .venv-bench trl==1.20.0
+.venv-bench/trl: | install
+	$(BIN)/python -m pip install --quiet --no-deps --target .venv-bench trl==1.20.0
+
+bench: install .venv-bench/trl
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks $(BENCH)
 
 docs: install

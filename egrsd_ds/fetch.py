@@ -15,6 +15,7 @@ from egrsd_ds.errors import Unreachable, UserError
 from egrsd_ds.evaluation.benchmarks import KNOWN, known_name, load_benchmarks
 from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import loading, locate, open_source
+from egrsd_ds.models.teacher_model import teacher_settings
 from egrsd_ds.training.intake import training_problems
 
 logger = logging.getLogger(__name__)
@@ -66,6 +67,9 @@ def _needs(job: TrainSettings | EvalSettings) -> Iterator[_Need]:
     key = model.model, model.model_revision, model.trust_remote_code
     yield _Need("model", key, partial(_fetch_model, model))
     if isinstance(job, TrainSettings):
+        if teacher := teacher_settings(model, job.method):
+            key = teacher.model, teacher.model_revision, teacher.trust_remote_code
+            yield _Need("model", key, partial(_fetch_model, teacher))
         yield _Need("data", job.data, partial(training_problems, job))
     files = job.files if isinstance(job, EvalSettings) else None
     for name in protocol.benchmark or KNOWN:

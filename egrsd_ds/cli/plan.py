@@ -40,10 +40,10 @@ def main(argv: list[str]) -> int:
     from egrsd_ds.planning.memory import estimate
     from egrsd_ds.planning.report import advise, describe
     from egrsd_ds.planning.suggestions import suggest
-    from egrsd_ds.planning.tracing import Tracer, read_config
+    from egrsd_ds.planning.tracing import trace_models
 
     plan = plan.filled()
-    tracer = Tracer(read_config(settings.model), settings.model, settings.lora)
+    tracer = trace_models(settings)
     found = estimate(settings, plan, tracer)
     print(describe(settings, plan, tracer.sizes, found), flush=True)
     if not found.fits:

@@ -47,6 +47,11 @@ class ReportSettings(Section):
         None, "W. By default the run's, else 0.", at_least=0, at_most=MAX_WINDOW
     )
     epsilon: float | None = setting(None, "ε. By default the run's, else 0.2.", at_least=0, below=1)
+    teacher_model: str | None = setting(None, "Another model as teacher. By default, the run's.")
+    teacher_revision: str | None = setting(None, "That model's branch, tag or commit.")
+    token_weights: str | None = setting(
+        None, "Your own gate, as in training. By default, the run's."
+    )
     largest_entropy: float | None = setting(
         None,
         "Normalise by this many nats, such as a step's `entropy_max`. By default, by the largest "
@@ -87,6 +92,17 @@ class DiagnoseSettings:
     sampling: SamplingSettings  # training's, with which `reason_first` writes its analysis
     file: CompletionFileSettings = field(default_factory=CompletionFileSettings)
     selection: Selection = field(default_factory=Selection)
+
+    @property
+    def scoring(self) -> MethodSettings:
+        """The teacher's weights and the gate: those of the flags, or else the run's."""
+        named = self.report if self.report.teacher_model else self.method
+        return MethodSettings(
+            teacher_model=named.teacher_model,
+            teacher_revision=named.teacher_revision,
+            token_weights=self.report.token_weights or self.method.token_weights,
+            score_temperature=self.method.score_temperature,
+        )
 
 
 def resolve_diagnosis(recipe: str | None = None, **given: Any) -> DiagnoseSettings:

@@ -12,16 +12,23 @@ _NOTHING = 1e-4  # nats a token: the size of fp32 rounding in a log-probability
 Numbers = Mapping[str, Any]
 
 
-def findings(numbers: Numbers, *, has_adapter: bool) -> list[str]:
+def findings(numbers: Numbers, subject: Numbers) -> list[str]:
+    context = _context(numbers["context"]) if subject.get("teacher_prompt") != "none" else ""
     return [
         _gate(numbers),
         _magnitude(numbers),
-        f"{_context(numbers['context'])} {_adapter(numbers['adapter'], has_adapter)}",
+        f"{context} {_adapter(numbers['adapter'], subject)}".lstrip(),
         _lookahead(numbers),
     ]
 
 
 def _gate(n: Numbers) -> str:
+    if n.get("token_weights"):
+        ends = (1 - n["weight_removed"], n["deciles"][0]["gate"], n["deciles"][-1]["gate"])
+        return (
+            "Your gate's mean weight is {:.3f}: {:.3f} in the decile of lowest entropy, and {:.3f} "
+            "in that of the highest."
+        ).format(*ends)
     floor = f"{percent(n['at_floor'])} of the tokens sit at the floor of {GATE_FLOOR}"
     if not n["at_floor"]:
         floor = f"No token sits at the floor of {GATE_FLOOR}: the lowest gate is "
@@ -63,8 +70,11 @@ def _context(effect: Numbers) -> str:
     )
 
 
-def _adapter(effect: Numbers, has_adapter: bool) -> str:
-    if not has_adapter:
+def _adapter(effect: Numbers, subject: Numbers) -> str:
+    if subject.get("teacher_model"):
+        gap = significant(effect["mean_abs"])
+        return f"On the student's prompt, the two models differ by {gap} nats a token."
+    if not subject.get("adapter"):
         return "There is no adapter, so all of δ comes from the context."
     return f"The adapter alone moves it by {significant(effect['mean_abs'])}."
 

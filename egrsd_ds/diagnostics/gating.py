@@ -8,6 +8,7 @@ import torch
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
 from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.diagnostics.traces import Scored
+from egrsd_ds.objectives.custom import TokenStatistics, token_weights
 from egrsd_ds.objectives.schedules import gamma_at
 from egrsd_ds.objectives.weights import (
     ENTROPY_FLOOR,
@@ -30,6 +31,7 @@ class GateSettings:
     tau_high: float
     entropy_max: str = "raw"
     largest_entropy: float | None = None  # in place of the largest among the tokens
+    token_weights: str | None = None  # the user's function, whose weights are the gate
 
     @property
     def regime_gamma(self) -> float:
@@ -58,6 +60,7 @@ def choose_gate(settings: DiagnoseSettings, step: int | None) -> GateSettings:
         tau_high=report.tau_high,
         entropy_max=method.entropy_max or "raw",
         largest_entropy=report.largest_entropy,
+        token_weights=settings.scoring.token_weights,
     )
 
 
@@ -81,6 +84,8 @@ class Gating:
             signs, torch.from_numpy(self.log_ratio), settings.epsilon
         ).numpy()
         self.gate = self.gate_at(settings.gamma, settings.window)
+        if settings.token_weights:
+            self.gate = self._own_gate(settings.token_weights, signs)
         self.gate_before = self.gate_at(settings.regime_gamma, 0)
         self.gate_after = self.gate_at(settings.regime_gamma, settings.regime_window)
 
@@ -99,6 +104,20 @@ class Gating:
     def gate_at(self, gamma: float, window: int) -> np.ndarray:
         normalised = normalised_entropy(self._lookahead(window), self.largest(window))
         return confidence_gate(normalised, gamma).numpy()
+
+    def _own_gate(self, path: str, signs: torch.Tensor) -> np.ndarray:
+        scored, window = self.scored, self.settings.window
+        statistics = TokenStatistics(
+            tokens=torch.from_numpy(np.concatenate([t.tokens for t in scored.traces])).long(),
+            advantage=signs,
+            teacher_logprobs=torch.from_numpy(scored.teacher_logprob),
+            student_logprobs=torch.from_numpy(scored.student_logprob),
+            entropy=self._entropy,
+            normalised_entropy=normalised_entropy(self._lookahead(window), self.largest(window)),
+            magnitude=torch.from_numpy(self.magnitude),
+            gate=torch.from_numpy(self.gate),
+        )
+        return token_weights(path)(statistics, tuple(scored.lengths.tolist())).numpy()
 
     def _lookahead(self, window: int) -> torch.Tensor:
         return lookahead_min(self._entropy, window, self._remaining)

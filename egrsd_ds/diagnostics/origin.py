@@ -29,7 +29,7 @@ class Origin:
 def find_origin(settings: DiagnoseSettings) -> Origin:
     (subject,) = find_subjects(settings.evaluation).values()
     method, teacher_file, notes = settings.method, None, []
-    if method.teacher in ("ema", "copy") and subject.adapter:
+    if method.teacher in ("ema", "copy") and subject.adapter and not settings.scoring.teacher_model:
         adapter = Path(subject.adapter)
         places = (adapter / TEACHER, adapter.parent / f"checkpoint-{subject.step}" / TEACHER)
         teacher_file = next((place for place in places if place.is_file()), None)
@@ -43,6 +43,21 @@ def find_origin(settings: DiagnoseSettings) -> Origin:
         notes.append(
             f"The method {method.method} has no gate{teacher}. The report shows what EGRSD's "
             "would do to these completions."
+        )
+    if method.spec.grades_first:
+        notes.append(
+            f"This run showed its teacher a {method.spec.context}, which only training has. Here "
+            "it is shown the reference solution, so δ is not training's."
+        )
+    if other := settings.scoring.teacher_model:
+        notes.append(
+            f"The teacher is {other}, so what is put down to the adapter here is the whole "
+            "difference between the two models."
+        )
+    if path := settings.scoring.token_weights:
+        notes.append(
+            f"The gate is that of {path}, with an advantage of 1 for a correct completion and −1 "
+            "for a wrong one. The regimes, the grid and the chart show EGRSD's, for comparison."
         )
     own = [Path(subject.training_run)] if subject.training_run else []
     own = [folder for folder in own if (folder / _METRICS).is_file()]

@@ -37,7 +37,7 @@ def write_report(
     numbers = {
         "format_version": FORMAT_VERSION,
         "subject": context.subject,
-        "findings": findings(numbers, has_adapter=bool(context.subject.get("adapter"))),
+        "findings": findings(numbers, context.subject),
         "notes": [*context.notes, _normaliser_note(gating, context.own_run)],
         **numbers,
     }
@@ -69,6 +69,8 @@ def write_report(
         name: save_figure(figure, folder / FIGURES / name)[0].read_bytes()
         for name, figure in figures.items()
     }
+    for index, entry in shown.items() if gating.settings.token_weights else ():
+        entry["own_gate"] = gating.gate[slice(*gating.scored.starts[index : index + 2])].tolist()
     viewer = viewer_data(gating, list(shown.values()))
     write_atomic(folder / PAGE, render_page(numbers, images, viewer))
     return numbers

@@ -33,6 +33,8 @@ from egrsd_ds.errors import RunError
 from egrsd_ds.evaluation.run import evaluate
 from egrsd_ds.failures import explaining_failures
 from egrsd_ds.models.source import ModelSource, open_source
+from egrsd_ds.models.teacher_model import open_teacher
+from egrsd_ds.objectives.custom import token_weights
 from egrsd_ds.terminal import quiet_libraries
 from egrsd_ds.tracking.folder import locked, new_run_folder
 from egrsd_ds.tracking.provenance import provenance
@@ -74,7 +76,12 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
         world = join_world(run.rank_timeout)
         origin = world.from_first(lambda: find_origin(settings))
         source = open_source(evaluation.model, evaluation.prompts.chat_template)
+        teacher = open_teacher(evaluation.model, settings.scoring, source)
         framing = _framing(settings, source)
+        framing = replace(framing, window=(teacher or source).window(framing.window))
+        if path := settings.scoring.token_weights:  # a wrong path is refused before sampling
+            token_weights.cache_clear()
+            token_weights(path)
         folder = world.from_first(lambda: _own_folder(run.output_dir, cleanup))
 
         samples = Path(settings.report.completions or folder / EVALUATION).expanduser()
@@ -93,9 +100,9 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
 
         from egrsd_ds.diagnostics.scoring import Scorer  # PEFT takes seconds to import
 
-        scored, scoring = Scorer(settings, source, framing, origin.teacher_file, world).score(
-            traces
-        )
+        scored, scoring = Scorer(
+            settings, source, teacher, framing, origin.teacher_file, world
+        ).score(traces)
         if not world.is_first:
             return Diagnosis(folder)
         context = Context(
@@ -134,14 +141,16 @@ def _own_folder(output_dir: str | None, cleanup: ExitStack) -> Path:
 
 def _subject(settings: DiagnoseSettings, origin: Origin, samples: Path) -> dict[str, Any]:
     subject, method = origin.subject, settings.method
-    concise = method.spec.context == "concise"
+    context, other = method.spec.context, settings.scoring.teacher_model
+    prompt = context if context in ("concise", "none") else settings.teacher_prompts.teacher_prompt
     return {
         "model": subject.model,
         "adapter": subject.adapter,
         "step": subject.step,
         "method": method.method if subject.training_run else None,
         "teacher": method.teacher if origin.teacher_file else "frozen",
-        "teacher_prompt": "concise" if concise else settings.teacher_prompts.teacher_prompt,
+        "teacher_prompt": prompt,
+        **({"teacher_model": other} if other else {}),
         "score_temperature": method.score_temperature,
         "completions": str(samples),
     }

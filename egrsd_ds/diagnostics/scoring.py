@@ -9,7 +9,7 @@ Three passes tell the two causes of the log-ratio apart:
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +18,9 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
-from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.data.order import balance, micro_batches
+from egrsd_ds.data.prompts import Prompt
 from egrsd_ds.diagnostics.traces import Scored, Trace
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.launch.heartbeat import note_progress
@@ -29,12 +29,14 @@ from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.teacher_model import teacher_settings
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, stream_seed
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.framing import Framing
 from egrsd_ds.training.passes import MICRO_BATCH_TOKENS
+from egrsd_ds.training.references import given_reference
 from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
@@ -56,6 +58,7 @@ class Scorer:
         self,
         settings: DiagnoseSettings,
         source: ModelSource,
+        teacher_source: ModelSource | None,
         framing: Framing,
         teacher_file: Path | None,
         world: World,
@@ -70,11 +73,14 @@ class Scorer:
             self._adapters = Adapters.from_folder(policy, model.adapter)
         else:  # the teacher needs one to switch off
             self._adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=1)))
-        scoring = MethodSettings(
-            teacher="copy" if teacher_file else "frozen",
-            score_temperature=settings.method.score_temperature,
+        scoring, other = (
+            replace(settings.scoring, teacher="copy" if teacher_file else "frozen"),
+            None,
         )
-        self._teacher = Teacher(policy, self._adapters, scoring)
+        if teacher_source and (own := teacher_settings(model, scoring)):
+            other = load_policy(teacher_source, own, world.device)
+        self._teacher = Teacher(policy, self._adapters, scoring, other)
+        self._pads = not (policy.packed_path and self._teacher.policy.packed_path)
         if teacher_file:
             try:
                 self._teacher.restore(load_file(teacher_file))
@@ -92,16 +98,9 @@ class Scorer:
                 indices = own[start : start + _PLANNED_AT_ONCE]
                 part = [traces[index] for index in indices]
                 plain = [self._framing.student.prompt(trace.problem).ids for trace in part]
-                shown = [
-                    self._prompts.prompt(
-                        traces[i].problem, self._framing.window - lengths[i], analyses.get(i, "")
-                    )
-                    for i in indices
-                ]
+                shown = [self._shown(traces[i], analyses.get(i, "")) for i in indices]
                 sizes = [len(p.ids) + len(t.tokens) for p, t in zip(shown, part, strict=True)]
-                for group in micro_batches(
-                    range(len(part)), sizes, budget, padded=not self._policy.packed_path
-                ):
+                for group in micro_batches(range(len(part)), sizes, budget, padded=self._pads):
                     found = self._passes(
                         [part[at].tokens.tolist() for at in group],
                         [shown[at].ids for at in group],
@@ -128,6 +127,14 @@ class Scorer:
             )
         return Scored(traces, *columns), notes
 
+    def _shown(self, trace: Trace, analysis: str) -> Prompt:
+        problem, context = trace.problem, self._settings.method.spec.context
+        if context == "none":
+            return self._framing.student.prompt(problem)
+        if reference := given_reference(context, problem):
+            problem = replace(problem, solution=reference.solution)
+        return self._prompts.prompt(problem, self._framing.window - len(trace.tokens), analysis)
+
     def _passes(
         self,
         tokens: list[list[int]],
@@ -140,9 +147,10 @@ class Scorer:
         )
         with self._teacher.active():
             teacher, no_context = self._teacher.score(shown), self._teacher.score(plain)
-        # Outside `active()` the same code runs the student's adapter.
-        has_adapter = self._settings.evaluation.model.adapter
-        student = self._teacher.score(plain) if has_adapter else no_context
+        differs = (
+            self._settings.evaluation.model.adapter or self._teacher.policy is not self._policy
+        )
+        student = self._teacher.score(plain, self._policy) if differs else no_context
         columns = (
             (a.entropy, a.logprobs, b.logprobs, c.logprobs)
             for a, b, c in zip(teacher, no_context, student, strict=True)

@@ -1,7 +1,7 @@
 """One rank's memory in each phase of a step, part by part."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -20,6 +20,7 @@ from egrsd_ds.rollout.scratch import SCRATCH_LIMIT
 GB = 2**30
 PARTS = (
     "weights",
+    "teacher model",
     "adapter and optimizer",
     "activations",
     "head",
@@ -28,7 +29,7 @@ PARTS = (
     "heap gaps",
     "process",
 )
-WEIGHTS, ADAPTER, ACTIVATIONS, HEAD, CACHE, VLLM, GAPS, PROCESS = PARTS
+WEIGHTS, TEACHER, ADAPTER, ACTIVATIONS, HEAD, CACHE, VLLM, GAPS, PROCESS = PARTS
 # A rule of thumb: the rest goes to the CUDA context, NCCL and the allocator's gaps.
 USABLE_SHARE = 0.9
 
@@ -87,10 +88,11 @@ class _Step:
         dtype = getattr(torch, self.dtype)
         self.itemsize: int = dtype.itemsize
         self.work = workload(settings, plan, max_positions(self.config))
+        repeat_kv = self.on_gpu and settings.model.attention != "flash"
         self.per_token = tracer.activations(
             dtype,
             settings.layout.activation_checkpointing,
-            self.on_gpu and settings.model.attention != "flash",
+            repeat_kv,
         )
         self.zero = zero_memory(
             settings.layout.deepspeed,
@@ -102,8 +104,23 @@ class _Step:
             moving_teacher=settings.method.teacher in ("ema", "copy"),
         )
         self.resident = {WEIGHTS: self.zero.weights + self.zero.gathered, ADAPTER: self.zero.state}
+        self.other, self.teacher_tokens, self.host = tracer.teacher, self.per_token, self.zero.host
+        if self.other is not None:
+            self.teacher_tokens = self.other.activations(dtype, True, repeat_kv)
+            width = self.other.config.hidden_size
+            frozen = replace(self.other.sizes, adapter=0)
+            held = zero_memory(
+                settings.layout.deepspeed,
+                frozen,
+                width,
+                self.itemsize,
+                plan.devices,
+                on_gpu=self.on_gpu,
+                moving_teacher=False,
+            )
+            self.resident[TEACHER], self.host = held.weights, self.host + held.host
         if not self.on_gpu:  # where offloading moves nothing
-            self.resident[ADAPTER] += self.zero.host
+            self.resident[ADAPTER] += self.host
             self.resident[PROCESS] = _LIBRARY_BYTES + _TOKENIZER_BYTES * self.config.vocab_size
 
     def estimate(self) -> Estimate:
@@ -137,7 +154,7 @@ class _Step:
             phases={name: _added(self.resident, parts) for name, parts in phases.items()},
             capacity=self.capacity,
             head=self.tiles(self.work.scored(self.work.student)),
-            host=self.zero.host + parked + saving if self.on_gpu else 0,
+            host=self.host + parked + saving if self.on_gpu else 0,
             vllm_needs=needs,
             vllm_has=has,
             dtype=self.dtype,
@@ -175,13 +192,15 @@ class _Step:
 
     def teacher(self) -> Parts:
         tokens = self.work.micro_batch(self.work.teacher)
-        layers = {ACTIVATIONS: tokens * self.per_token.forward}
+        layers, gathered = {ACTIVATIONS: tokens * self.teacher_tokens.forward}, {}
+        if self.other is not None and self.zero.stage == 3:  # in place of the student's
+            own = self.other.sizes.beside_layers * self.itemsize
+            gathered = {TEACHER: own, WEIGHTS: -self.zero.gathered}
         if self.settings.method.spec.teacher == "distribution":
-            return _added(layers, {HEAD: self.teacher_states()})
+            return _added(gathered, layers, {HEAD: self.teacher_states()})
         scored = self.work.scored(self.work.teacher)
-        return _larger(
-            layers, {ACTIVATIONS: self.states(tokens + scored), HEAD: self.tiles(scored)}
-        )
+        head = {ACTIVATIONS: self.teacher_width() * (tokens + scored), HEAD: self.tiles(scored)}
+        return _added(gathered, _larger(layers, head))
 
     def student(self) -> Parts:
         tokens, scored = (
@@ -190,7 +209,9 @@ class _Step:
         )
         held = {ADAPTER: self.zero.gradient, GAPS: self.gaps(tokens)}
         if self.settings.method.spec.teacher == "distribution":
-            held[HEAD] = self.teacher_states() + self.states(scored)
+            held[HEAD] = self.teacher_states() + self.teacher_width() * scored
+            if self.other is not None and self.zero.stage == 3:  # its output matrix, whole
+                held[TEACHER] = self.teacher_width() * self.other.config.vocab_size
         # The head runs between the two passes, on the scored states, and makes their gradient.
         between = {
             ACTIVATIONS: tokens * self.per_token.kept,
@@ -212,7 +233,11 @@ class _Step:
         return tokens * self.config.hidden_size * self.itemsize
 
     def teacher_states(self) -> float:
-        return self.states(self.work.sequences * self.work.completion)
+        return self.teacher_width() * self.work.sequences * self.work.completion
+
+    def teacher_width(self) -> int:
+        """Bytes in one of its hidden states."""
+        return (self.other.config if self.other else self.config).hidden_size * self.itemsize
 
     def tiles(self, tokens: int) -> float:
         """The head's working memory, which stays under its budget when the tile is small."""

@@ -25,6 +25,7 @@ from transformers import AttentionInterface, AutoConfig
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.model import LoraSettings, ModelSettings
+from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, first_line
 from egrsd_ds.models.architecture import auto_class, is_multimodal, refuse_unsupported, text_config
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
@@ -33,6 +34,7 @@ from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import loading, locate
 from egrsd_ds.models.structure import find_towers, recording_calls
 from egrsd_ds.models.survey import Obstacle, survey
+from egrsd_ds.models.teacher_model import teacher_settings
 
 _META = torch.device("meta")
 _ATTENTION = "egrsd_traced"
@@ -104,6 +106,7 @@ class Sizes:
     adapter: int
     adapted: int  # in the matrices that the adapter is on
     largest_module: int  # a decoder layer or the output matrix: what ZeRO-3 gathers at once
+    beside_layers: int  # all that is not in a decoder layer, and the largest of those
     tensors: tuple[int, ...]  # of each frozen tensor
     fused: tuple[int, ...]  # the same, where q, k and v are one, and so are gate and up, as in vLLM
 
@@ -119,10 +122,19 @@ class Activations:
     at_peak: Counter[float]  # and so many are alive at the peak of a short stack
 
 
+def trace_models(settings: TrainSettings) -> "Tracer":
+    teacher = teacher_settings(settings.model, settings.method)
+    other = Tracer(read_config(teacher), teacher, LoraSettings(lora_rank=1)) if teacher else None
+    return Tracer(read_config(settings.model), settings.model, settings.lora, other)
+
+
 class Tracer:
     """One model with its adapter. Each trace is made once."""
 
-    def __init__(self, config: Any, model: ModelSettings, lora: LoraSettings) -> None:
+    def __init__(
+        self, config: Any, model: ModelSettings, lora: LoraSettings, teacher: "Tracer | None" = None
+    ) -> None:
+        self.teacher = teacher  # of --teacher-model
         refuse_unsupported(config, model.model)
         self._whole, self.config = config, text_config(config)
         self._model, self._lora = model, lora
@@ -133,6 +145,7 @@ class Tracer:
         shapes = {tuple(w.shape for w in layer.parameters()) for layer in policy.layers()}
         self._alike = len(shapes) == 1
         adapter = _count(adapters.parameters().values())
+        layers = [_count(layer.parameters()) for layer in policy.layers()]
         modules = [*policy.layers(), policy.output]
         frozen = {n: w.numel() for n, w in policy.named_parameters() if not w.requires_grad}
         fused: Counter[str] = Counter()
@@ -143,6 +156,7 @@ class Tracer:
             adapter=adapter,
             adapted=sum(layer.in_features * layer.out_features for layer in adapters.layers),
             largest_module=max(_count(module.parameters()) for module in modules),
+            beside_layers=_count(policy.parameters()) - sum(layers) + max(layers, default=0),
             tensors=tuple(frozen.values()),
             fused=tuple(fused.values()),
         )

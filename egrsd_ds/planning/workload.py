@@ -44,8 +44,8 @@ def workload(settings: TrainSettings, plan: PlanSettings, positions: int | None)
     prompt = plan.prompt_tokens or window
     reference = window if plan.reference_tokens is None else plan.reference_tokens
     completion = settings.sampling.max_completion_length if method.spec.samples else reference
-    shown = reference if method.spec.context == "solution" else 0
-    sampled = prompt + completion
+    shown = 0 if method.spec.context in (None, "concise", "none") else reference
+    sampled = prompt + completion + (settings.sampling.force_answer or 0)
     if shown and settings.teacher_prompts.teacher_prompt == "reason_first":
         shown += settings.teacher_prompts.analysis_tokens
         sampled = max(sampled, prompt + shown)

@@ -18,12 +18,13 @@ from egrsd_ds.planning.memory import (
     GAPS,
     GB,
     HEAD,
+    TEACHER,
     VLLM,
     WEIGHTS,
     estimate,
 )
 from egrsd_ds.planning.settings import PlanSettings
-from egrsd_ds.planning.tracing import Tracer, read_config
+from egrsd_ds.planning.tracing import Tracer, read_config, trace_models
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.training.passes import Passes
 from tests.support.models import small_model
@@ -39,7 +40,7 @@ PHASES = {
 
 def plan_for(given, **plan):
     settings = resolve_training(**given)
-    tracer = Tracer(read_config(settings.model), settings.model, settings.lora)
+    tracer = trace_models(settings)
     return estimate(settings, PlanSettings(**plan).filled(), tracer), tracer.sizes
 
 
@@ -144,6 +145,16 @@ LORA = 36 * 64 * (2 * (4096 + 4096) + 2 * (4096 + 1024) + 3 * (4096 + 12288))
 def test_zero_splits_and_offloads_what_its_stage_says(qwen3_8b, deepspeed, weights, adapter):
     parts = qwen3_8b(deepspeed=deepspeed).phases["teacher"]
     assert (parts[WEIGHTS], parts.get(ADAPTER, 0)) == pytest.approx((weights, adapter))
+
+
+@pytest.mark.parametrize(("deepspeed", "ranks"), [("zero2", 1), ("zero3", 8)])
+def test_a_teacher_model_is_counted_whole_or_in_shards(deepspeed, ranks, public_data):
+    given = {"method": "opd", "teacher_model": public_data / "qwen3_8b_config.json"}
+    found, _ = plan_for(given | {"deepspeed": deepspeed}, devices=8, device_memory_gb=80)
+    assert found.phases["update"][TEACHER] == 2 * PARAMETERS / ranks
+    head = 2 * 151_936 * 4096 * (ranks > 1)
+    assert found.phases["student"][TEACHER] == 2 * PARAMETERS / ranks + head
+    assert found.phases["teacher"][ACTIVATIONS] > 20 * found.phases["hybrid"][ACTIVATIONS]
 
 
 def test_a_moving_teacher_adds_an_adapter_and_its_fp32_average(qwen3_8b):

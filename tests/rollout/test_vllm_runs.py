@@ -129,3 +129,10 @@ def test_the_demo_learns_through_vllm(tmp_path, record_property):
 def test_every_rank_falls_back_when_vllm_fails_on_one(pair):
     for rank in (0, 1):
         assert json.loads((pair / f"rank-{rank}.json").read_text())["fallback"] == "hybrid"
+
+
+def test_a_masked_run_with_forced_answers_trains(tmp_path):
+    given = {"sampling_mask": True, "force_answer": 4, "max_completion_length": 20, "max_steps": 2}
+    train(output_dir=tmp_path, **RUN | given)
+    assert min(metrics(tmp_path, "truncated")) > 0.5 > max(metrics(tmp_path, "unanswered"))
+    assert min(metrics(tmp_path, "grad_norm")) > 0 and max(metrics(tmp_path, "logprob_gap")) < 1e-4

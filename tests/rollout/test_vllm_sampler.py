@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
-from transformers import GenerationConfig
+from transformers import GenerationConfig, TopKLogitsWarper, TopPLogitsWarper
 
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.rollout import RolloutSettings
@@ -227,3 +227,18 @@ def test_vllm_knows_the_arguments_that_it_would_get_on_a_gpu():
     arguments = EngineArgs(**given)
     assert arguments.enable_sleep_mode and not arguments.enforce_eager
     assert arguments.gpu_memory_utilization == 0.4 and arguments.kv_cache_memory_bytes is None
+
+
+def test_the_kept_tokens_are_the_top_k_within_the_nucleus():
+    requests = [Request((16, 10, 17), 8, seed) for seed in range(4)]
+    how, plain = Distribution(3.0, 0.8, 30, masks=True), oracle.plain_model(MODEL_FOLDER)
+    sizes = set()
+    for done in complete(open_vllm(MODEL_FOLDER).sampler, requests, how):
+        scores = oracle.log_distribution(plain, (16, 10, 17), done.tokens).detach() / 3
+        scores = TopPLogitsWarper(0.8)(None, TopKLogitsWarper(30)(None, scores))
+        for token, kept, row in zip(done.tokens, done.kept.tolist(), scores, strict=True):
+            assert token in kept and set(kept) - {-1} == set(
+                row.isfinite().nonzero()[:, 0].tolist()
+            )
+            sizes.add(int(row.isfinite().sum()))
+    assert len(sizes) > 2

@@ -270,6 +270,7 @@ def test_a_resume_knows_the_teacher_by_its_weights(files, tmp_path):
         train(**given | {"teacher_model": files / "gpt2"}, max_steps=3)
 
 
+@pytest.mark.xdist_group("axes")
 class TestOnThreeRanks:
     """Each takes its first step on one rank, and resumes for the second on three."""
 

@@ -199,11 +199,11 @@ def test_the_teacher_of_reason_first_reads_the_base_models_analysis(tmp_path, ou
     [("sft", set()), ("grpo", {"sample"}), ("opsd", {"sample", "teacher"})],
 )
 def test_a_method_makes_no_pass_that_it_does_not_need(method, passes, tmp_path, monkeypatch):
-    from egrsd_ds.models.policy import Policy
     from egrsd_ds.models.teacher import Teacher
+    from egrsd_ds.rollout.decoding import Decoder
 
     seen = set()
-    for name, owner, function in (("sample", Policy, "next_logits"), ("teacher", Teacher, "score")):
+    for name, owner, function in (("sample", Decoder, "run"), ("teacher", Teacher, "score")):
         real = getattr(owner, function)
         monkeypatch.setattr(owner, function, lambda *a, n=name, f=real: (seen.add(n), f(*a))[1])
     train(output_dir=tmp_path, method=method, max_steps=1, batch_size=1)

@@ -38,5 +38,6 @@ function weigh(trace, gamma, window, report) {
   const plain = confidenceGate(trace.entropy, gamma, 0, report);
   const withLookahead = confidenceGate(trace.entropy, gamma, compared, report);
   const ahead = lookaheadMin(trace.entropy, compared);
-  return { gamma, window, compared, plain, withLookahead, ahead, gate: window ? withLookahead : plain };
+  const gate = trace.own_gate ?? (window ? withLookahead : plain); // --token-weights, or EGRSD's
+  return { gamma, window, compared, plain, withLookahead, ahead, gate };
 }

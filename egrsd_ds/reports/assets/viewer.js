@@ -38,7 +38,8 @@ function reweigh() {
   byId("legend").replaceChildren(...legendOf(scale));
   const floor = Math.fround(report.floor);
   const atFloor = weights.gate.filter((gate) => gate <= floor).length;
-  byId("effect").textContent =
+  byId("effect").textContent = trace.own_gate ?
+    `In this completion your gate's mean weight is ${mean(weights.gate).toFixed(3)}.` :
     `In this completion the gate removes ${(100 * (1 - mean(weights.gate))).toFixed(1)}% of the ` +
     `weight, and ${atFloor} of ${trace.pieces.length.toLocaleString("en")} tokens sit at the floor.`;
   redraw();
@@ -55,7 +56,7 @@ function redraw() {
     ["normalised", "Normalised Ĥ", trace.entropy[t] / report.largest[0]],
     ["ahead", `Ĥ after lookahead, W = ${weights.compared}`, weights.ahead[t] / report.largest[0]],
     ["regime", "Regime", regime(trace.entropy[t], weights.ahead[t], report)],
-    ["gate", `Gate ω, W = ${weights.window}`, weights.gate[t]],
+    ["gate", trace.own_gate ? "Your gate" : `Gate ω, W = ${weights.window}`, weights.gate[t]],
     ["teacher", "Teacher's log p", trace.teacher[t]],
     ["student", "Student's log p", trace.student[t]],
     ["log-ratio", "Log-ratio δ", trace.teacher[t] - trace.student[t]],
