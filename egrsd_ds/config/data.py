@@ -1,10 +1,35 @@
 """Where the problems come from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from egrsd_ds.config.fields import Section, setting
+from egrsd_ds.errors import UserError
 
 SAME_ROWS = "With --require answer solution, every method leaves out the rows that lack either."
+FIRST_READER, NEWEST_READER = 1, 2
+
+
+def problem_template_setting() -> Any:
+    return setting(None, "Builds the problem from any columns: '{context}\\n\\n{question}'.")
+
+
+def answer_format_setting() -> Any:
+    return setting(
+        None,
+        "How a multiple-choice answer names its option. By default, the whole file decides.",
+        choices=("letter", "index0", "index1", "text"),
+    )
+
+
+def reader_setting() -> Any:
+    return setting(
+        None,
+        "1 reads one column for the problem, with no options or passage. By default 2, except "
+        "that work which was started with 1 goes on with it.",
+        at_least=FIRST_READER,
+        at_most=NEWEST_READER,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,13 +40,15 @@ class DataSettings(Section):
         "siyanzhao/Openthoughts_math_30k_opsd", "A file, a folder, a hub id, or `demo`."
     )
     dataset_config: str | None = setting(None, "The hub data set's configuration.")
-    dataset_split: str | None = setting(None, "The split of a hub set or a saved folder.")
+    dataset_split: str | None = setting(None, "The split of a hub set or a folder, or a sheet.")
     dataset_revision: str | None = setting(None, "The hub data set's branch, tag or commit.")
     problem_column: str | None = setting(None, "The problem's column; `a.b` names a nested field.")
+    problem_template: str | None = problem_template_setting()
     solution_column: str | None = setting(
         None, "The column that the teacher is shown: a solution, tests, hints or feedback."
     )
     answer_column: str | None = setting(None, "The gold answer's column.")
+    answer_format: str | None = answer_format_setting()
     require: tuple[str, ...] = setting(
         (),
         "Leave out rows that lack these even if the method does not need them, so that every "
@@ -29,3 +56,13 @@ class DataSettings(Section):
         choices=("answer", "solution"),
     )
     encoding: str | None = setting(None, "A text file's encoding, where it cannot be told.")
+    reader: int | None = reader_setting()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.problem_template is not None and self.problem_column is not None:
+            raise UserError("Give --problem-template or --problem-column, not both.")
+        if self.reader == FIRST_READER and (self.problem_template or self.answer_format):
+            raise UserError(
+                "--reader 1 has no --problem-template or --answer-format. Leave it out."
+            )

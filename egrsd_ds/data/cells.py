@@ -4,11 +4,13 @@ import ast
 import json
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from egrsd_ds.data.json_rows import WrittenNumber
 
+TEXT_KEYS = ("text", "value", "content")
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "developer": "system"}
 _QUOTED_CHAT = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']\s*:""")
 
@@ -62,8 +64,11 @@ def _trimmed(text: str) -> str:
     return trimmed
 
 
-def as_chat(value: Any) -> Chat | None:
-    """A list of chat messages as one exchange, or None if the cell is something else."""
+def as_chat(value: Any, text_keys: Sequence[str] = TEXT_KEYS) -> Chat | None:
+    """A list of chat messages as one exchange, or None if the cell is something else.
+
+    `text_keys` are where a part of a message may keep its text.
+    """
     if isinstance(value, str) and _QUOTED_CHAT.match(value):
         value = _unquoted(value)
     if isinstance(value, dict):
@@ -76,7 +81,7 @@ def as_chat(value: Any) -> Chat | None:
         role = _ROLES.get(role, role)
         if role in turns or role not in ("system", "user", "assistant"):
             raise UnusableError("a chat of several turns, where one user message is expected")
-        turns[role] = _content(message.get("content", message.get("value")))
+        turns[role] = _content(message.get("content", message.get("value")), text_keys)
     return Chat(turns.get("user", ""), turns.get("system", ""), turns.get("assistant", ""))
 
 
@@ -96,9 +101,15 @@ def _unquoted(text: str) -> Any:
     raise UnusableError("chat messages that are not valid JSON")
 
 
-def _content(content: Any) -> str:
+def _content(content: Any, text_keys: Sequence[str]) -> str:
     if not isinstance(content, list):
         return as_text(content)
-    if any(isinstance(part, dict) and part.get("text") is None for part in content):
-        raise UnusableError("a message with something other than text in it")
-    return as_text([part["text"] if isinstance(part, dict) else part for part in content])
+    return as_text([_part(p, text_keys) if isinstance(p, dict) else p for p in content])
+
+
+def _part(part: dict[str, Any], text_keys: Sequence[str]) -> Any:
+    is_text = str(part.get("type")).endswith("text")
+    for key in text_keys if is_text else ("text",):
+        if part.get(key) is not None:
+            return part[key]
+    raise UnusableError("a message with something other than text in it")

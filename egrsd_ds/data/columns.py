@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from egrsd_ds.data.cells import as_text
 from egrsd_ds.data.location import Row
 
 # The first that a row has is used. The dotted names are verl's.
@@ -37,10 +38,29 @@ def plain_name(name: str) -> str:
 
 def find(row: Row, names: Sequence[str]) -> tuple[str, Any] | None:
     """The first of `names` that the row has: its spelling there, and its value."""
-    for name in names:
+    for name in _plausible(tuple(row), tuple(names)):
         if found := _descend(row, name):
             return found
     return None
+
+
+def filled(row: Row, names: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    """Each of `names` under which the row holds something."""
+    for name in _plausible(tuple(row), names):
+        if (found := _descend(row, name)) and as_text(found[1]):
+            yield found
+
+
+def heads(*paths: str) -> frozenset[str]:
+    """The plain names of the columns in which these paths may be."""
+    return frozenset(plain_name(name) for path in paths for name in (path, path.split(".")[0]))
+
+
+@functools.lru_cache(maxsize=1024)
+def _plausible(keys: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]:
+    """Rows mostly share their columns, so most names are ruled out once for the whole file."""
+    there = _spellings(keys).keys()
+    return tuple(name for name in dict.fromkeys(names) if there & heads(name))
 
 
 def _descend(value: Any, path: str) -> tuple[str, Any] | None:

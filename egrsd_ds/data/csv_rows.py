@@ -10,7 +10,7 @@ from egrsd_ds.data.location import MAX_ROW_CHARACTERS, Location, Records, Wanted
 from egrsd_ds.errors import UserError
 
 _DELIMITERS = ",\t;|"
-_HEADER_WITHIN = 50  # lines
+HEADER_WITHIN = 50  # lines
 _PADDING = " \t\n\xa0\ufeff\u200b\x1a"
 _DECIMAL_COMMA = re.compile(r"-?\d[\d. \xa0\u202f]*,\d+(?:E[-+]\d+)?")
 _THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}")
@@ -21,13 +21,13 @@ def csv_rows(pieces: Iterator[str], source: str, wanted: Wanted | None, warn: Wa
     # The csv module's limit is global, and its default is less than one long solution.
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
     lines = _whole_lines(pieces, source)
-    top = list(itertools.islice(lines, _HEADER_WITHIN))
+    top = list(itertools.islice(lines, HEADER_WITHIN))
     if not any(line.strip(_PADDING) for line in top):
         return
     skipped, delimiter = _find_header(top, wanted)
     table = _cells(itertools.chain(top[skipped:], lines), delimiter, source, skipped + 1)
     where, header = next(table)
-    names = _column_names(header, where, wanted)
+    names = header_names(header, where, wanted)
     if sum(bool(line.strip(_PADDING + _DELIMITERS)) for line in top[:skipped]) > 3:
         warn(f"{where} was taken as the header; the {skipped} lines above it were not read.")
     doubts: dict[str, list[Location]] = {}
@@ -50,6 +50,10 @@ def csv_rows(pieces: Iterator[str], source: str, wanted: Wanted | None, warn: Wa
             doubt = "a number with a comma, kept as written; if 1,5 means 1.5, write a point"
             doubts.setdefault(doubt, []).append(where)
         yield where, row
+    warn_of_doubts(doubts, warn)
+
+
+def warn_of_doubts(doubts: dict[str, list[Location]], warn: Warn) -> None:
     for doubt, places in doubts.items():
         more = f" and {len(places) - 1:,} more" if len(places) > 1 else ""
         warn(f"{places[0]}{more}: {doubt}.")
@@ -135,7 +139,7 @@ def _names(cells: list[str]) -> list[str]:
     return [cell.strip(_PADDING) for cell in cells]
 
 
-def _column_names(header: list[str], where: Location, wanted: Wanted | None) -> list[str]:
+def header_names(header: list[str], where: Location, wanted: Wanted | None) -> list[str]:
     names = [name or f"column {n}" for n, name in enumerate(_names(header), 1)]
     for name, count in Counter(names).items():
         if count > 1 and (wanted is None or wanted(name)):

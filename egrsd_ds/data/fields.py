@@ -1,12 +1,14 @@
-"""One row to one problem."""
+"""A row's problem, solution and answer, each from one column."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-from egrsd_ds.config.data import DataSettings
-from egrsd_ds.data.cells import Chat, UnusableError, as_chat, as_text
-from egrsd_ds.data.columns import USUAL_NAMES, find, plain_name
+from egrsd_ds.config.data import FIRST_READER, DataSettings
+from egrsd_ds.data.cells import TEXT_KEYS, Chat, UnusableError, as_chat, as_text
+from egrsd_ds.data.columns import USUAL_NAMES, filled, find, heads, plain_name
 from egrsd_ds.data.location import Row
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.rewards.extract import final_answer, gold_from_solution
@@ -14,6 +16,31 @@ from egrsd_ds.rewards.extract import final_answer, gold_from_solution
 _PROSE = re.compile(r"(?<![\\\w])[^\W\d]{2,} [^\W\d]{2,} [^\W\d]{2,}")
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?", re.IGNORECASE)
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_BOX = re.compile(r"\\(?:boxed|fbox)")
+_WRAPPING = re.compile(r"\\(?:displaystyle|text\w*|math\w+|left|begin\{\w+\*?\})|\W")
+_LONGEST_LABEL = 6  # letters and digits before the first of several boxes, as in `x_1 = \boxed{1}`
+
+
+@dataclass
+class Draft:
+    """A problem while it is put together."""
+
+    problem: str = ""
+    solution: str = ""
+    answer: str = ""
+    system: str = ""
+    row: Row = field(default_factory=dict)
+    options: tuple[str, ...] = ()
+    origins: dict[str, str] = field(default_factory=dict)  # field -> its source, for the summary
+    columns: set[str] = field(default_factory=set)  # those that were read
+    is_several: bool = False  # the answer's cell is a list or an object
+    lack: str = "no answer"  # what it has, if `answer` is empty
+    doubt: str | None = None
+
+    def take(self, name: str, text: str, column: str, origin: str | None = None) -> None:
+        setattr(self, name, text)
+        self.origins[name] = origin or column
+        self.columns.add(column)
 
 
 class FieldReader:
@@ -21,103 +48,123 @@ class FieldReader:
 
     def __init__(self, settings: DataSettings, need_answer: bool, need_solution: bool) -> None:
         self._need_answer, self._need_solution = need_answer, need_solution
+        self._is_first = settings.reader == FIRST_READER
+        self._text_keys = ("text",) if self._is_first else TEXT_KEYS
         self.flagged = {
             field: name
             for field in USUAL_NAMES
             if (name := getattr(settings, f"{field}_column")) is not None
         }
-        self._names = USUAL_NAMES | {field: (name,) for field, name in self.flagged.items()}
-        paths = [path for names in (*self._names.values(), *USUAL_NAMES.values()) for path in names]
-        self._wanted = {plain_name(name) for path in paths for name in (path, path.split(".")[0])}
+        self.names = USUAL_NAMES | {field: (name,) for field, name in self.flagged.items()}
+        self._wanted = heads(*self.flagged.values(), *sum(USUAL_NAMES.values(), ()))
         self.found: dict[str, str] = {}  # field -> a column that some row has for it
-        self.used: dict[str, Counter[str]] = {field: Counter() for field in USUAL_NAMES}
+        self.used: dict[str, Counter[str]] = defaultdict(Counter)
 
     def wanted(self, column: str) -> bool:
         return plain_name(column) in self._wanted
 
     def problem(self, row: Row, keep_row: bool) -> Problem:
         """Raises `UnusableError` if the row lacks something that is needed."""
+        return self.finish(self.draft(row, keep_row))
+
+    def draft(self, row: Row, keep_row: bool) -> Draft:
         problem_from, problem_cell = self._cell(row, "problem")
         solution_from, solution_cell = self._cell(row, "solution")
         answer_from, answer_cell = self._cell(row, "answer")
-        chat = as_chat(problem_cell) or Chat(as_text(problem_cell))
-        solution = _solution_text(solution_cell)
-        answer = self._answer_text(answer_cell)
+        chat = as_chat(problem_cell, self._text_keys) or Chat(as_text(problem_cell))
+        while isinstance(answer_cell, list) and len(answer_cell) == 1:
+            answer_cell = answer_cell[0]
+        solution, answer = solution_text(solution_cell, self._text_keys), as_text(answer_cell)
+        draft = Draft(system=chat.system, row=row if keep_row else {})
+        draft.take("problem", chat.user, problem_from)
+        draft.take("solution", solution, solution_from)
+        draft.take("answer", answer, answer_from)
+        draft.is_several = bool(answer) and isinstance(answer_cell, list | dict)
 
-        others = [(chat.assistant, f"the reply in {problem_from}")]  # further worked solutions
-        if result := _result_of_working(answer) or (
+        # Further worked solutions: each one's text, column and description.
+        others = [(chat.assistant, problem_from, f"the reply in {problem_from}")]
+        # Beside a solution's own column, an answer such as `x = \boxed{2}` is only an answer.
+        needs_prose = self._is_first or any(filled(row, USUAL_NAMES["solution"]))
+        if result := result_of_working(answer, needs_prose) or (
             answer == solution and gold_from_solution(answer)
         ):
-            others.insert(0, (answer, answer_from))
-            answer, answer_from = result, f"the end of {answer_from}"
+            others.insert(0, (answer, answer_from, answer_from))
+            draft.take("answer", result, answer_from, f"the end of {answer_from}")
         if not solution and "solution" not in self.flagged:
             others.append(_verl_working(row))
-            solution, solution_from = next((o for o in others if o[0]), ("", ""))
+            draft.take("solution", *next((o for o in others if o[0]), ("", "", "")))
         if not answer:
             if "solution" in self.flagged and (usual := find(row, USUAL_NAMES["solution"])):
-                others.insert(0, (_solution_text(usual[1]), usual[0]))
-            for text, origin in [(solution, solution_from), *others]:
-                if answer := gold_from_solution(text) or "":
-                    answer_from = f"the end of {origin}"
+                others.insert(0, (solution_text(usual[1], self._text_keys), usual[0], usual[0]))
+            for text, column, origin in [(draft.solution, "", draft.origins["solution"]), *others]:
+                if result := gold_from_solution(text):
+                    draft.take("answer", result, column, f"the end of {origin}")
                     break
+        return draft
 
-        problem = Problem(chat.user, solution, answer, chat.system, row if keep_row else {})
-        self._check(problem)
-        self.used["problem"][problem_from] += 1
-        self.used["solution"][solution_from if solution else "none"] += 1
-        self.used["answer"][answer_from if answer else "none"] += 1
-        return problem
+    def finish(self, draft: Draft) -> Problem:
+        """Raises `UnusableError` if the draft lacks something that is needed."""
+        self._check(draft)
+        for name in ("problem", "options", "system", "solution", "answer"):
+            if getattr(draft, name) and name in draft.origins:
+                self.used[name][draft.origins[name]] += 1
+            elif name in USUAL_NAMES:
+                self.used[name]["none"] += 1
+        return Problem(
+            draft.problem, draft.solution, draft.answer, draft.system, draft.row, draft.options
+        )
 
     def _cell(self, row: Row, field: str) -> tuple[str, Any]:
-        found = find(row, self._names[field])
+        found = find(row, self.names[field])
         if found is None:
             return "", None
         self.found.setdefault(field, found[0])
         return found
 
-    def _answer_text(self, cell: Any) -> str:
-        while isinstance(cell, list) and len(cell) == 1:
-            cell = cell[0]
-        text = as_text(cell)
-        if text and self._need_answer and isinstance(cell, list | dict):
+    def _check(self, draft: Draft) -> None:
+        if self._need_answer and draft.is_several:
             # They could be alternatives or the parts of one answer, which grade differently.
             raise UnusableError("an answer that is a list or an object, not one value")
-        return text
-
-    def _check(self, problem: Problem) -> None:
-        if not problem.problem:
+        if not draft.problem:
             raise UnusableError("no problem")
-        if _TOTAL.fullmatch(problem.problem):
+        if _TOTAL.fullmatch(draft.problem):
             raise UnusableError("a spreadsheet's total in place of a problem")
-        if self._need_answer and not problem.answer:
-            raise UnusableError("no answer")
-        if self._need_solution and not problem.solution:
+        if self._need_answer and not draft.answer:
+            raise UnusableError(draft.lack)
+        if self._need_solution and not draft.solution:
             raise UnusableError("no solution")
-        for text in (problem.problem, problem.solution, problem.answer, problem.system):
+        for text in (draft.problem, draft.solution, draft.answer, draft.system):
             if not text.isascii() and _SURROGATE.search(text):
                 raise UnusableError("text that is not valid Unicode")
 
 
-def _solution_text(cell: Any) -> str:
+def solution_text(cell: Any, text_keys: Sequence[str] = TEXT_KEYS) -> str:
     try:
-        chat = as_chat(cell)
+        chat = as_chat(cell, text_keys)
     except UnusableError:  # a longer dialogue is shown to the teacher whole
         chat = None
     return chat.assistant if chat and chat.assistant else as_text(cell)
 
 
-def _result_of_working(answer: str) -> str | None:
+def result_of_working(answer: str, needs_prose: bool = True) -> str | None:
     """The result, if an answer cell holds a worked solution as GSM8K's does."""
     working, _, last_line = answer.rpartition("\n")
     if "####" in last_line:
         return last_line.rpartition("####")[2].strip() or None
-    if _PROSE.search(answer) and (boxed := gold_from_solution(answer)):
+    is_working = _PROSE.search(answer) or (not needs_prose and _leads_up_to_a_box(answer))
+    if is_working and (boxed := gold_from_solution(answer)):
         return boxed
     return final_answer(last_line) if working and "\\boxed" not in answer else None
 
 
-def _verl_working(row: Row) -> tuple[str, str]:
+def _leads_up_to_a_box(text: str) -> bool:
+    """Boxes with nothing or only labels before them are the parts of one answer."""
+    before, *boxes = _BOX.split(text)
+    return bool(boxes) and len(_WRAPPING.sub("", before)) > (_LONGEST_LABEL if boxes[1:] else 0)
+
+
+def _verl_working(row: Row) -> tuple[str, str, str]:
     """verl's GSM8K script keeps the worked solution under `extra_info.answer`."""
     name, cell = find(row, ("extra_info.answer",)) or ("", None)
     text = as_text(cell)
-    return (text, name) if _result_of_working(text) else ("", "")
+    return (text, name, name) if result_of_working(text) else ("", "", "")

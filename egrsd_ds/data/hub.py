@@ -7,7 +7,13 @@ from typing import Any
 
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.data import hub_cache
-from egrsd_ds.data.arrow_rows import BATCH_ROWS, table_rows, wanted_columns
+from egrsd_ds.data.arrow_rows import (
+    BATCH_ROWS,
+    GLIMPSE_ROWS,
+    glimpse_of,
+    table_rows,
+    wanted_columns,
+)
 from egrsd_ds.data.location import Records, Wanted, Warn
 from egrsd_ds.data.splits import choose_split
 from egrsd_ds.errors import Unreachable, UserError
@@ -79,7 +85,8 @@ def open_saved(
 def _rows(dataset: Any, source: str, wanted: Wanted | None) -> Records:
     names = dataset.column_names
     tables = dataset.with_format("arrow", columns=wanted_columns(names, wanted))
-    return table_rows(tables.iter(BATCH_ROWS), names, source)
+    glimpse = glimpse_of(dataset.with_format("arrow")[:GLIMPSE_ROWS])
+    return table_rows(tables.iter(BATCH_ROWS), names, source, glimpse)
 
 
 @contextlib.contextmanager

@@ -8,16 +8,18 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.data import FIRST_READER, DataSettings
 from egrsd_ds.config.methods import Method
 from egrsd_ds.data.cells import UnusableError, as_text
-from egrsd_ds.data.columns import column_names
 from egrsd_ds.data.fields import FieldReader
+from egrsd_ds.data.layouts import LayoutReader, Pending
 from egrsd_ds.data.location import Location
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.sources import open_source
+from egrsd_ds.data.unread import ColumnUse
 from egrsd_ds.errors import UserError
 from egrsd_ds.rewards.extract import last_boxed
+from egrsd_ds.terminal import printable
 
 _PLACES_SHOWN = 5
 _COLUMNS_SHOWN = 40
@@ -37,9 +39,11 @@ class ProblemSet:
     source: str
     columns: Mapping[str, str] = field(default_factory=dict)  # field -> where it was taken from
     warnings: Sequence[str] = ()
+    unread: Sequence[str] = ()  # the columns of which nothing was used
 
     def summary(self) -> str:
         chosen = "; ".join(f"{name}: {origin}" for name, origin in self.columns.items())
+        chosen += f"; unread: {_listed(self.unread)}" if self.unread else ""
         count = _count(len(self.problems), "problem")
         return f"{count} from {self.source}" + (f" [{chosen}]" if chosen else "")
 
@@ -84,21 +88,41 @@ def load_problems(
     need_answer = need_answer or "answer" in settings.require
     need_solution = need_solution or "solution" in settings.require
     reader = FieldReader(settings, need_answer, need_solution)
+    layouts = None if settings.reader == FIRST_READER else LayoutReader(settings, reader)
+    wanted = (layouts or reader).wanted
     warnings: list[str] = []
-    source, records = open_source(settings, default_split, reader.wanted, keep_row, warnings.append)
-    problems: list[Problem] = []
-    columns: dict[str, None] = {}
+    source, records = open_source(settings, default_split, wanted, keep_row, warnings.append)
+    columns = ColumnUse()
     left_out, doubted = _Tally(), _Tally()
+    rows: list[Pending] = []
     for where, row in records:
-        if len(columns) <= _COLUMNS_SHOWN and not row.keys() <= columns.keys():
-            columns |= dict.fromkeys(column_names(row))
+        columns.see(row)
         try:
-            problems.append(reader.problem(row, keep_row))
+            if layouts:
+                rows.append(layouts.read(row, where, keep_row))
+            else:
+                rows.append(Pending(where, reader.draft(row, keep_row)))
         except UnusableError as reason:
             left_out.add(str(reason), where)
         else:
-            if doubt := _doubt(problems[-1], need_answer):
-                doubted.add(doubt, where)
+            columns.inspect(row, rows[-1].draft)
+    if layouts:
+        if layouts.missing and rows:
+            raise UserError(
+                f"{source} has no column {layouts.missing[0]!r} (--problem-template). Its columns "
+                f"are: {_listed(list(columns.names))}. Write braces that are only text twice."
+            )
+        layouts.settle(rows, warnings.append)
+    problems: list[Problem] = []
+    for each in rows:
+        columns.read |= each.draft.columns
+        try:
+            problems.append(reader.finish(each.draft))
+        except UnusableError as reason:
+            left_out.add(str(reason), each.where)
+        else:
+            if doubt := each.draft.doubt or _doubt(problems[-1], need_answer):
+                doubted.add(doubt, each.where)
 
     if not problems and not left_out.counts:
         raise UserError(f"{source} has no rows.")
@@ -107,13 +131,14 @@ def load_problems(
         f"Left out {count:,} of {_count(total, 'row')} for having {reason}: {places}."
         for reason, count, places in left_out.entries()
     ]
-    _require_rows(
-        source, reader, list(columns), left_out.counts, reports, bool(problems), settings.require
-    )
+    names = list(columns.names)
+    _require_rows(source, reader, names, left_out.counts, reports, bool(problems), settings.require)
+    warnings += columns.warnings()
     warnings += reports
     warnings += [f"{doubt} in {_count(n, 'row')}: {at}." for doubt, n, at in doubted.entries()]
     chosen = {name: _origins(counts) for name, counts in reader.used.items()}
-    return ProblemSet(problems, _fingerprint(problems), source, chosen, tuple(warnings))
+    unread = columns.unread()
+    return ProblemSet(problems, _fingerprint(problems), source, chosen, tuple(warnings), unread)
 
 
 class _Tally:
@@ -173,8 +198,7 @@ def _require_rows(
     require: Sequence[str],
 ) -> None:
     """Refuses a flag that names no column, and a data set with nothing usable in it."""
-    names = [name if len(name) <= 60 else name[:57] + "..." for name in columns[:_COLUMNS_SHOWN]]
-    there = f"Its columns are: {', '.join(names)}{', ...' if len(columns) > len(names) else ''}."
+    there = f"Its columns are: {_listed(columns)}."
     for name, column in reader.flagged.items():
         if name not in reader.found:
             raise UserError(f"{source} has no column {column!r} (--{name}-column). {there}")
@@ -183,6 +207,8 @@ def _require_rows(
     reason = reasons.most_common(1)[0][0]
     name = next((name for name in ("answer", "solution") if name in reason), "problem")
     remedy = f"Name the {name}'s column with --{name}-column."
+    if name == "problem":
+        remedy += " --problem-template builds it from several."
     if name == "solution" and "answer" in reader.found:
         remedy += f" To show the teacher the answer: --solution-column {reader.found['answer']}"
     if name == "answer" and "solution" in reader.found:
@@ -194,9 +220,14 @@ def _require_rows(
         remedy += f" Or leave out --require {name}."
     elif name == "answer":
         remedy += " With --reward-function, rows need no answer."
-    if name not in reader.found:
+    if name not in reader.found and reader.names[name]:
         raise UserError(f"{source} has no {name} column. {there} {remedy}")
     raise UserError(f"{source} has no usable row. {' '.join(reports)} {there} {remedy}")
+
+
+def _listed(columns: Sequence[str]) -> str:
+    names = [name if len(name) <= 60 else name[:57] + "..." for name in columns[:_COLUMNS_SHOWN]]
+    return printable(", ".join(names)) + (", ..." if len(columns) > len(names) else "")
 
 
 def _origins(counts: Counter[str]) -> str:

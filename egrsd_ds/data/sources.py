@@ -10,12 +10,12 @@ from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.fields import flag
 from egrsd_ds.data import hub
 from egrsd_ds.data.location import Records, Wanted, Warn
-from egrsd_ds.data.records import SUFFIXES, format_suffix, read_records
+from egrsd_ds.data.records import SUFFIXES, WORKBOOKS, format_suffix, read_records
 from egrsd_ds.data.splits import SPLIT_NAMES, choose_split
 from egrsd_ds.errors import UserError
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
-_FILE_SUFFIXES = (*SUFFIXES, ".txt", ".xlsx", ".xls", ".arrow", ".zip", ".zst")
+_FILE_SUFFIXES = (*SUFFIXES, ".txt", ".xls", ".arrow", ".zip", ".zst")
 _NOT_SHARDS = ("dataset_info.json", "dataset_infos.json", "metadata.json")
 
 
@@ -28,6 +28,7 @@ def open_source(
     source = os.path.expanduser(settings.dataset)
     path, split = Path(source), settings.dataset_split
     columns = None if all_columns else wanted
+    sheet = None
     if os.path.isdir(path):
         _refuse(settings, "dataset_revision")
         if hub.is_saved(path):
@@ -37,7 +38,11 @@ def open_source(
             return hub.open_hub(source, settings, default_split, columns, warn)
         source, files = _shards(path / (settings.dataset_config or ""), split, default_split)
     elif files := [path] if os.path.exists(path) else _matches(source):
-        _refuse(settings, "dataset_config", "dataset_split", "dataset_revision")
+        _refuse(settings, "dataset_config", "dataset_revision")
+        if split is not None and all(format_suffix(file) in WORKBOOKS for file in files):
+            source, sheet = f"{source} (sheet {split})", split
+        else:
+            _refuse(settings, "dataset_split")
         source += f" ({len(files)} files)" if len(files) > 1 else ""
     elif _is_hub_id(settings):
         return hub.open_hub(source, settings, default_split, columns, warn)
@@ -47,7 +52,13 @@ def open_source(
         record
         for file in files
         for record in read_records(
-            file, encoding=settings.encoding, wanted=wanted, all_columns=all_columns, warn=warn
+            file,
+            encoding=settings.encoding,
+            wanted=wanted,
+            all_columns=all_columns,
+            warn=warn,
+            sheet=sheet,
+            default_sheet=default_split,
         )
     )
 
@@ -101,13 +112,17 @@ def _shards(folder: Path, split: str | None, default_split: str) -> tuple[str, l
     """The data files of one split, so that a test file beside a training file is not mixed in."""
     if not folder.is_dir():
         raise UserError(f"{folder}: no such folder. Check --dataset-config.")
-    by_split: dict[str, list[Path]] = {}
+    found = []
     for file in sorted(folder.rglob("*"), key=_natural_order):
         inner = file.relative_to(folder)
         hidden = any(part.startswith((".", "_", "~$")) for part in inner.parts)
         is_data = format_suffix(file) in SUFFIXES and file.name not in _NOT_SHARDS
         if is_data and not hidden and not file.is_dir():
-            by_split.setdefault(_split_of(inner, split), []).append(file)
+            found.append(file)
+    by_split: dict[str, list[Path]] = {}
+    # Beside other data files, a workbook is a copy or someone's notes.
+    for file in [file for file in found if format_suffix(file) not in WORKBOOKS] or found:
+        by_split.setdefault(_split_of(file.relative_to(folder), split), []).append(file)
     if not by_split:
         raise UserError(f"{folder} holds no data files ({', '.join(SUFFIXES)}).")
     if set(by_split) == {""}:

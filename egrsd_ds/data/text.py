@@ -21,8 +21,8 @@ _MARKS = (  # UTF-32's little-endian mark starts with UTF-16's, so it comes firs
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or save it as CSV UTF-8",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook. Save it as CSV UTF-8",
+    b"PK\x03\x04": "a zip archive or an Excel workbook. Unpack it, or end its name with .xlsx",
+    b"\xd0\xcf\x11\xe0": "an older Excel workbook. Save it as .xlsx or as CSV UTF-8",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard. Unpack it with `zstd -d`",
     b"\xfd7zXZ": "compressed with xz. Unpack it with `xz -d`",
     b"BZh9": "compressed with bzip2. Unpack it with `bzip2 -d`",
