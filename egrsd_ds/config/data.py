@@ -1,6 +1,6 @@
 """Where the problems come from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from egrsd_ds.config.fields import Section, setting
@@ -62,7 +62,17 @@ class DataSettings(Section):
         super().__post_init__()
         if self.problem_template is not None and self.problem_column is not None:
             raise UserError("Give --problem-template or --problem-column, not both.")
-        if self.reader == FIRST_READER and (self.problem_template or self.answer_format):
+        if self.reader == FIRST_READER and self.needs_newest_reader:
             raise UserError(
                 "--reader 1 has no --problem-template or --answer-format. Leave it out."
             )
+
+    @property
+    def needs_newest_reader(self) -> bool:
+        return self.problem_template is not None or self.answer_format is not None
+
+    def for_reader(self, reader: int) -> "DataSettings":
+        """Without the settings that this reader does not have."""
+        if reader == FIRST_READER:
+            return replace(self, reader=reader, problem_template=None, answer_format=None)
+        return replace(self, reader=reader)

@@ -30,6 +30,7 @@ _FILE_ONLY = ("completion_column", "reasoning_column", "reasoning_open")
 _SELECTING = ("benchmark", "limit", "samples", "max_new_tokens")
 _SAMPLING_ONLY = (
     *("quick", "benchmark_dir", "benchmark_config", "benchmark_split", "solution_column"),
+    *("problem_template", "answer_format", "reader"),
     *("eval_temperature", "eval_top_p", "eval_top_k", "stop_token", "rollout", "tensor_parallel"),
 )
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from egrsd_ds.config.data import answer_format_setting, problem_template_setting, reader_setting
 from egrsd_ds.config.fields import Section, setting
 
 PAPER_SIZES = {"samples": 4, "max_new_tokens": 32768, "limit": None}
@@ -68,14 +69,19 @@ class TargetSettings(Section):
 
 @dataclass(frozen=True, kw_only=True)
 class BenchmarkFileSettings(Section):
-    """Your own benchmarks (the named ones ignore these)"""
+    """Your own benchmarks (the named ones ignore all but --reader)"""
 
     problem_column: str | None = setting(None, "The problem's column; `a.b` names a nested field.")
+    problem_template: str | None = problem_template_setting()
     answer_column: str | None = setting(None, "The gold answer's column.")
+    answer_format: str | None = answer_format_setting()
     solution_column: str | None = setting(None, "The reference solution's column.")
     encoding: str | None = setting(None, "A text file's encoding, where it cannot be told.")
     benchmark_config: str | None = setting(None, "A hub data set's configuration.")
-    benchmark_split: str | None = setting(None, "A hub set's or folder's split. By default, test.")
+    benchmark_split: str | None = setting(
+        None, "A hub set's or folder's split, or a sheet. By default, test."
+    )
+    reader: int | None = reader_setting()
 
 
 @dataclass(frozen=True, kw_only=True)

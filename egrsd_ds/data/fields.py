@@ -16,6 +16,7 @@ from egrsd_ds.rewards.extract import final_answer, gold_from_solution
 _PROSE = re.compile(r"(?<![\\\w])[^\W\d]{2,} [^\W\d]{2,} [^\W\d]{2,}")
 _TOTAL = re.compile(r"(?:grand |sub)?totals?:?", re.IGNORECASE)
 _SURROGATE = re.compile("[\ud800-\udfff]")
+_FIRST_READERS_END = re.compile(r"\.\s(?=[Oo]r\b)| \((?:mod|maybe) [a-z ]{0,36}\)")
 _BOX = re.compile(r"\\(?:boxed|fbox)")
 _WRAPPING = re.compile(r"\\(?:displaystyle|text\w*|math\w+|left|begin\{\w+\*?\})|\W")
 _LONGEST_LABEL = 6  # letters and digits before the first of several boxes, as in `x_1 = \boxed{1}`
@@ -85,7 +86,7 @@ class FieldReader:
         others = [(chat.assistant, problem_from, f"the reply in {problem_from}")]
         # Beside a solution's own column, an answer such as `x = \boxed{2}` is only an answer.
         needs_prose = self._is_first or any(filled(row, USUAL_NAMES["solution"]))
-        if result := result_of_working(answer, needs_prose) or (
+        if result := result_of_working(answer, needs_prose, self._is_first) or (
             answer == solution and gold_from_solution(answer)
         ):
             others.insert(0, (answer, answer_from, answer_from))
@@ -146,7 +147,7 @@ def solution_text(cell: Any, text_keys: Sequence[str] = TEXT_KEYS) -> str:
     return chat.assistant if chat and chat.assistant else as_text(cell)
 
 
-def result_of_working(answer: str, needs_prose: bool = True) -> str | None:
+def result_of_working(answer: str, needs_prose: bool = True, is_first: bool = False) -> str | None:
     """The result, if an answer cell holds a worked solution as GSM8K's does."""
     working, _, last_line = answer.rpartition("\n")
     if "####" in last_line:
@@ -154,7 +155,15 @@ def result_of_working(answer: str, needs_prose: bool = True) -> str | None:
     is_working = _PROSE.search(answer) or (not needs_prose and _leads_up_to_a_box(answer))
     if is_working and (boxed := gold_from_solution(answer)):
         return boxed
-    return final_answer(last_line) if working and "\\boxed" not in answer else None
+    if not working or "\\boxed" in answer:
+        return None
+    return _stated_for_first_reader(last_line) if is_first else final_answer(last_line)
+
+
+def _stated_for_first_reader(line: str) -> str | None:
+    """Reader 1 must not follow the grader, which knows tags and keeps more of a sentence."""
+    stated = final_answer(re.sub(r"(?i)(?<=answer)>", "\0>", line))
+    return stated and _FIRST_READERS_END.split(stated)[0].replace("\0>", ">").removesuffix(".")
 
 
 def _leads_up_to_a_box(text: str) -> bool:

@@ -171,7 +171,8 @@ class LayoutReader:
             if not draft.solution and "solution" not in flagged:
                 draft.take("solution", text, name)
             if wants_answer and not draft.answer:
-                if result := gold_from_solution(text) or final_answer(text):
+                stated = _BARE_ANSWER.fullmatch(final_answer(text) or "")
+                if result := gold_from_solution(text) or (stated and stated[0]):
                     draft.take("answer", result, name, f"the end of {name}")
                 elif _BARE_ANSWER.fullmatch(text) and find({name: cell}, _REPLIES):
                     draft.take("answer", text, name)

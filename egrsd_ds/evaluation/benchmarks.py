@@ -1,20 +1,22 @@
 """The paper's six benchmarks by name, and the user's own files."""
 
+import functools
 import hashlib
 import json
 import logging
 import os
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.data import FIRST_READER, DataSettings
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.cells import as_text
 from egrsd_ds.data.load import load_problems
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.data.readers import as_started
 from egrsd_ds.data.records import SUFFIXES, format_suffix
 from egrsd_ds.errors import UserError, nearest
 
@@ -40,7 +42,9 @@ KNOWN = {
     "gsm8k": Known("openai/gsm8k", "test", 1319, "gsm8k", config="main"),
 }
 _BUILT_IN = ("demo", "demo-test")
-_FILE_FLAGS = re.compile(r"--(dataset-(split|config)|(problem|solution|answer)-column|encoding)")
+_FILE_FLAGS = re.compile(
+    r"--(dataset-(split|config)|(problem|solution|answer)-(column|template|format)|encoding)"
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Benchmark:
     problems: Sequence[Problem]  # those that are evaluated
     fingerprint: str
     runs: int = 1
+    notes: tuple[tuple[int, str], ...] = field(default=(), compare=False)  # to log, by level
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,16 @@ class Benchmarks:
     def problems(self) -> list[Problem]:
         return [problem for benchmark in self for problem in benchmark.problems]
 
+    @property
+    def fingerprints(self) -> dict[str, str]:
+        return {benchmark.name: benchmark.fingerprint for benchmark in self}
+
+    def announced(self) -> "Benchmarks":
+        for benchmark in self:
+            for level, note in benchmark.notes:
+                logger.log(level, "%s", note)
+        return self
+
 
 def load_benchmarks(
     protocol: ProtocolSettings, grading: GradingSettings, files: BenchmarkFileSettings | None = None
@@ -73,6 +88,43 @@ def load_benchmarks(
 
     `files` is None for a command that has no flags for the columns and split of a benchmark.
     """
+    return read_benchmarks(protocol, grading, files, files.reader if files else None).announced()
+
+
+def benchmarks_as_started(
+    protocol: ProtocolSettings,
+    grading: GradingSettings,
+    files: BenchmarkFileSettings | None,
+    reader: int | None,
+    is_stored: Callable[[Benchmarks], bool] | None,
+    remedy: str,
+) -> tuple[Benchmarks, int | None]:
+    """`load_benchmarks` for work that may have begun with reader 1, and the reader to go on with.
+
+    `is_stored` recognises the benchmarks of that work, and is None if there is none. `remedy`
+    says how to use reader 2.
+    """
+    read = functools.partial(read_benchmarks, protocol, grading, files)
+    if reader is not None or is_stored is None:
+        return read(reader).announced(), reader
+    benchmarks, change = as_started(read, is_stored, lambda each: each.problems)
+    benchmarks.announced()
+    if change:
+        logger.warning(
+            "The benchmarks now read differently than when they were first evaluated. %s "
+            "Evaluation goes on as it began, with --reader 1. For the new reading, %s.",
+            *(change, remedy),
+        )
+    return benchmarks, FIRST_READER if change else None
+
+
+def read_benchmarks(
+    protocol: ProtocolSettings,
+    grading: GradingSettings,
+    files: BenchmarkFileSettings | None,
+    reader: int | None,
+) -> Benchmarks:
+    """Logs nothing."""
     own_reward = grading.reward_function is not None
     wanted = dict.fromkeys(known_name(given) or given for given in protocol.benchmark or KNOWN)
     loaded: dict[str, Benchmark] = {}
@@ -84,7 +136,10 @@ def load_benchmarks(
             where = _own(given, files or BenchmarkFileSettings())
         try:
             data = load_problems(
-                where, need_answer=not own_reward, keep_row=own_reward, default_split="test"
+                replace(where, reader=reader),
+                need_answer=not own_reward,
+                keep_row=own_reward,
+                default_split="test",
             )
         except UserError as error:
             message = _for_benchmarks(str(error), has_file_flags=bool(files) and not known)
@@ -94,14 +149,15 @@ def load_benchmarks(
                 message += " Only `egrsd eval` can be told a benchmark's split, columns and so on."
             raise type(error)(message) from error
         name = given if known else _own_name(given, {*loaded, *(KNOWN.keys() & wanted)})
-        logger.info("%s: %s", name, data.summary())
+        notes = [(logging.INFO, f"{name}: {data.summary()}")]
         for warning in data.warnings:
-            logger.warning("%s: %s", name, warning)
+            warning = _for_benchmarks(warning, has_file_flags=bool(files) and not known)
+            notes.append((logging.WARNING, f"{name}: {warning}"))
         if known and len(data.problems) != known.problems:
-            logger.warning("%s should have %d problems.", name, known.problems)
+            notes.append((logging.WARNING, f"{name} should have {known.problems} problems."))
         problems = data.problems[: protocol.filled().limit]
         runs = known.runs if known and not protocol.quick else 1
-        loaded[name] = Benchmark(name, problems, fingerprint(problems), runs)
+        loaded[name] = Benchmark(name, problems, fingerprint(problems), runs, tuple(notes))
     return Benchmarks(tuple(loaded.values()), grading)
 
 
@@ -174,6 +230,8 @@ def _own(given: str, files: BenchmarkFileSettings) -> DataSettings:
         problem_column=files.problem_column,
         solution_column=files.solution_column,
         answer_column=files.answer_column,
+        problem_template=files.problem_template,
+        answer_format=files.answer_format,
         encoding=files.encoding,
     )
 

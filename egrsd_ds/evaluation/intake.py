@@ -1,16 +1,17 @@
 """What rank 0 reads and checks before any model loads. Nothing here imports torch."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import EvalSettings
-from egrsd_ds.evaluation.benchmarks import Benchmarks, load_benchmarks
-from egrsd_ds.evaluation.folder import is_logged, samples_done
+from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
+from egrsd_ds.evaluation.folder import STATE, is_logged, samples_done
 from egrsd_ds.evaluation.protocol import describe
-from egrsd_ds.evaluation.results import Key, Subject
+from egrsd_ds.evaluation.results import SAMPLES, Key, Subject
 from egrsd_ds.evaluation.subjects import find_subjects, model_identity
 from egrsd_ds.tracking.folder import locked
 
@@ -38,7 +39,7 @@ def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
     """Read the benchmarks and the earlier samples, and lock the folders until `cleanup` closes."""
     model = model_identity(settings.model.model)
     subjects = find_subjects(settings)
-    benchmarks = load_benchmarks(settings.protocol, settings.grading, settings.files)
+    benchmarks = _benchmarks(settings, subjects)
     protocol = describe(settings.protocol, settings.prompts, benchmarks, settings.model.stop_token)
     total = settings.protocol.k * sum(len(each.problems) * each.runs for each in benchmarks)
     jobs = []
@@ -63,3 +64,21 @@ def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
             job = Job(name, subject, identity, done, complete, complete and is_logged(folder))
         jobs.append(job)
     return Intake(benchmarks, protocol, tuple(jobs))
+
+
+def _benchmarks(settings: EvalSettings, subfolders: Iterable[str]) -> Benchmarks:
+    """Read as they were for the samples that the output folder already has."""
+    stored = []
+    for name in subfolders if settings.run.output_dir is not None else ():
+        folder = Path(str(settings.run.output_dir)).expanduser() / name
+        if (folder / STATE).is_file() and (folder / SAMPLES).is_file():
+            stored.append(read_json(folder / STATE).get("identity", {}).get("benchmarks"))
+
+    def is_stored(benchmarks: Benchmarks) -> bool:
+        return {each.name: [each.fingerprint, each.runs] for each in benchmarks} in stored
+
+    return benchmarks_as_started(
+        *(settings.protocol, settings.grading, settings.files, settings.files.reader),
+        is_stored if stored else None,
+        "give another --output-dir, since samples of the two cannot be mixed",
+    )[0]

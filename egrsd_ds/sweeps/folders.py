@@ -11,11 +11,12 @@ import json
 import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from egrsd_ds.comparison.configuration import deciding_settings, shown
+from egrsd_ds.config.data import NEWEST_READER
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.settings import TrainSettings
@@ -23,6 +24,7 @@ from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.subjects import model_identity
 from egrsd_ds.models.adapter_files import WEIGHTS
 from egrsd_ds.sweeps.cells import Cell
+from egrsd_ds.sweeps.readers import Readings, reader_of
 from egrsd_ds.tracking.files import write_json
 
 logger = logging.getLogger(__name__)
@@ -36,6 +38,8 @@ class Placed:
     cell: Cell
     folder: Path
     contents: Mapping[str, str]  # digests of the local files that its settings name
+    reader: int = NEWEST_READER  # of its training data
+    asked_reader: int | None = None  # what --reader said
 
     @property
     def started(self) -> bool:
@@ -48,19 +52,29 @@ class Placed:
     def claim(self) -> None:
         if not self.started:
             record = {"settings": self.cell.settings.params(), "contents": self.contents}
-            write_json(self.folder / RECORD, {"format_version": FORMAT_VERSION, **record})
+            write_json(
+                self.folder / RECORD,
+                {"format_version": FORMAT_VERSION, **record, "reader": self.reader},
+            )
 
 
-def place(cells: Sequence[Cell], root: Path) -> list[Placed]:
-    """Writes nothing."""
+def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> list[Placed]:
+    """Writes nothing. With `local_only`, it reads no data from the hub."""
     earlier = {file.parent: _record(file) for file in sorted((root / CELLS).glob(f"*/{RECORD}"))}
     digest, weights = functools.cache(_digest), functools.cache(model_identity)
+    readings = Readings(earlier.values(), local_only)
     placed: list[Placed] = []
     superseded: list[tuple[Path, list[str]]] = []
     for cell in cells:
         contents = {"model": weights(cell.settings.model.model), **_files(cell.settings, digest)}
+        asked = cell.settings.data.reader
+        settings, reader = readings.settle(cell.settings, contents)
+        cell = replace(cell, settings=settings)
         taken = {each.folder for each in placed}
         free = {f: _changes(r, cell, contents) for f, r in earlier.items() if f not in taken}
+        for other, changes in free.items():
+            if not changes and reader_of(earlier[other]) != reader and readings.change(settings):
+                changes.append(f"--reader was {reader_of(earlier[other])}")
         folder = next((folder for folder, changes in free.items() if not changes), None)
         if folder is None:
             usual = root / CELLS / _name(cell)
@@ -68,7 +82,7 @@ def place(cells: Sequence[Cell], root: Path) -> list[Placed]:
             names = itertools.chain([usual], numbered)
             folder = next(name for name in names if name not in taken and not name.exists())
             superseded += [(usual, free[usual])] if usual in free else []
-        placed.append(Placed(cell, folder, contents))
+        placed.append(Placed(cell, folder, contents, reader, asked))
     if superseded:
         logger.warning(
             "%d of the cells were started before with other settings (%s: %s). Those folders are "
@@ -98,7 +112,7 @@ def _changes(record: Mapping[str, Any], cell: Cell, contents: Mapping[str, str])
     def telling(settings: Mapping[str, Any]) -> dict[str, Any]:
         # The layout may change, as after running out of memory, unless the grid is over it.
         swept = {name: settings.get(name) for name in ("seed", *cell.values)}
-        return deciding_settings(settings) | swept
+        return deciding_settings(settings) | swept | {"reader": None}  # `place` weighs that
 
     before, now = telling(record["settings"]), telling(cell.settings.params())
     changes = [

@@ -34,7 +34,12 @@ def report(
 ) -> tuple[list[Page], list[Path]]:
     """Compare whatever has finished. Returns the pages, and the files that were written."""
     expected = [result for task in tasks for result in task.result_folders]
-    results = {result: read_result(result) for result in expected if is_logged(result)}
+    results = {
+        result: _as_of_cell(read_result(result), task)
+        for task in tasks
+        for result in task.result_folders
+        if is_logged(result)
+    }
     if not results:
         return [], []
     missing = (
@@ -56,6 +61,14 @@ def report(
     for name, figure in figures.items():
         written += save_figure(figure, folder / name)
     return pages, written
+
+
+def _as_of_cell(result: Result, task: Task) -> Result:
+    """Seeds of one setting have one reader, though only those started later may have named it."""
+    if task.placed is None or "reader" in task.placed.cell.values:
+        return result
+    settings = {k: v for k, v in result.subject.training_settings.items() if k != "reader"}
+    return replace(result, subject=replace(result.subject, training_settings=settings))
 
 
 def _entries(

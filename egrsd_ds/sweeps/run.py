@@ -42,7 +42,7 @@ class SweepResult:
 def preview(sweep: Sweep) -> str:
     """The cells and how far each is. It writes nothing, and needs no network."""
     launcher_words(sweep.settings.launcher)
-    cells = place(unfold(sweep), sweep.output_dir)
+    cells = place(unfold(sweep), sweep.output_dir, local_only=True)
     grid = [("cell", "method", "evaluated at", "state", "folder")]
     for placed in cells:
         state = "trained" if placed.trained else "started" if placed.started else "new"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.evaluation.benchmarks import Benchmarks, load_benchmarks
+from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
 from egrsd_ds.evaluation.folder import is_logged
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.sweeps.folders import Placed, short_digest
@@ -71,23 +71,47 @@ def tasks_of(cells: Sequence[Placed], root: Path) -> list[Task]:
     It reads the benchmarks, so a mistake in them is refused before anything trains, and
     warns if the methods would train on different rows.
     """
-    loaded: dict[object, Benchmarks] = {}
+    loaded: dict[object, tuple[Benchmarks, int | None]] = {}
     untrained: dict[str, Task] = {}
     trained = []
     for placed in cells:
         settings = _evaluation_of(placed.cell.settings)
-        if (key := (settings.protocol, settings.grading)) not in loaded:
-            loaded[key] = load_benchmarks(*key)
-        stop_token = settings.model.stop_token
-        protocol = describe(settings.protocol, settings.prompts, loaded[key], stop_token)
-        model = settings.model.model, settings.model.model_revision, settings.model.dtype
-        contents = [placed.contents.get(name) for name in ("model", "reward_function")]
-        digest = short_digest([protocol, model, contents])
+        if (key := (settings.protocol, settings.grading, placed.asked_reader)) not in loaded:
+            loaded[key] = _benchmarks(placed, settings, root)
+        benchmarks, reader = loaded[key]
+        settings = replace(settings, files=replace(settings.files, reader=reader))
+        digest = _digest(placed, settings, benchmarks)
         untrained.setdefault(digest, Task(None, settings, root / f"untrained-{digest}"))
         trained.append(Task(placed, settings, placed.folder / f"eval-{digest}"))
     if not all(placed.trained for placed in cells):
         warn_of_different_rows([placed.cell.settings for placed in cells])
     return [*untrained.values(), *trained]
+
+
+def _benchmarks(
+    placed: Placed, settings: EvalSettings, root: Path
+) -> tuple[Benchmarks, int | None]:
+    """Read as they were for the evaluations that the sweep already has, and by which reader."""
+
+    def is_stored(benchmarks: Benchmarks) -> bool:
+        digest = _digest(placed, settings, benchmarks)
+        return (root / f"untrained-{digest}").exists() or (
+            placed.folder / f"eval-{digest}"
+        ).exists()
+
+    return benchmarks_as_started(
+        *(settings.protocol, settings.grading, None, placed.asked_reader),
+        is_stored if any(root.glob("untrained-*")) else None,
+        "add --reader 2, which evaluates every cell again and keeps the earlier folders",
+    )
+
+
+def _digest(placed: Placed, settings: EvalSettings, benchmarks: Benchmarks) -> str:
+    """Of all that makes another evaluation of the same weights."""
+    protocol = describe(settings.protocol, settings.prompts, benchmarks, settings.model.stop_token)
+    model = settings.model.model, settings.model.model_revision, settings.model.dtype
+    contents = [placed.contents.get(name) for name in ("model", "reward_function")]
+    return short_digest([protocol, model, contents])
 
 
 def _evaluation_of(training: TrainSettings) -> EvalSettings:

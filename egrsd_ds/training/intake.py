@@ -1,22 +1,27 @@
 """What rank 0 reads and checks before any model loads. Nothing here imports torch."""
 
+import functools
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from egrsd_ds.config.documents import read_text
+from egrsd_ds.config.data import FIRST_READER, NEWEST_READER, DataSettings
+from egrsd_ds.config.documents import read_json, read_text
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.load import ProblemSet, gradable, load_problems, needed_fields
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.evaluation.benchmarks import Benchmarks, known_name, load_benchmarks
+from egrsd_ds.data.readers import as_started
+from egrsd_ds.errors import UserError
+from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
+from egrsd_ds.evaluation.results import SUMMARY
 from egrsd_ds.models.adapter_files import read_adapter_config
 from egrsd_ds.models.source import locate
 from egrsd_ds.tracking.folder import locked
 from egrsd_ds.training.checkpoints import Checkpoint
-from egrsd_ds.training.resume import find_start
+from egrsd_ds.training.resume import checkpointed_data, find_start
 
 logger = logging.getLogger(__name__)
 
@@ -38,21 +43,50 @@ class Material:
     benchmarks: Benchmarks | None = None
 
 
-def training_problems(settings: TrainSettings) -> ProblemSet:
-    """The run's problems, with the columns that its method and reward need."""
-    spec, own_reward = settings.method.spec, settings.grading.reward_function is not None
-    needs = needed_fields(spec, own_reward, settings.data.require)
-    data = load_problems(
-        settings.data,
-        need_answer="answer" in needs,
-        need_solution="solution" in needs,
-        keep_row=own_reward,
+def read_problems(settings: TrainSettings, data: DataSettings) -> ProblemSet:
+    """`data`, with the columns that the run's method and reward need. Logs nothing."""
+    own_reward = settings.grading.reward_function is not None
+    needs = needed_fields(settings.method.spec, own_reward, data.require)
+    return load_problems(
+        data, need_answer="answer" in needs, need_solution="solution" in needs, keep_row=own_reward
     )
+
+
+def training_problems(settings: TrainSettings) -> ProblemSet:
+    """The run's problems, read as they were for its checkpoint if it is being resumed."""
+    return _announced(settings, _choose_reading(settings)[0])
+
+
+def _choose_reading(settings: TrainSettings) -> tuple[ProblemSet, str | None]:
+    """Also reader 1's fingerprint, if the run changes from it to reader 2 at the user's wish."""
+    stored, given = checkpointed_data(settings), settings.data
+    if stored is None or given.reader == FIRST_READER:
+        return read_problems(settings, given), None
+    read = functools.cache(lambda reader: read_problems(settings, given.for_reader(reader)))
+    data, change = as_started(read, lambda d: d.fingerprint == stored, lambda d: d.problems)
+    if change is None:
+        return data, None
+    cause = f"{given.dataset} now reads differently than when this run was checkpointed. {change}"
+    if given.reader is None and not given.needs_newest_reader:
+        logger.warning(
+            "%s The run goes on as it began, with --reader 1. For the new reading, add --reader 2 "
+            "to go on from this checkpoint, or give another --output-dir to start afresh.",
+            cause,
+        )
+        return data, None
+    if given.reader is None:
+        raise UserError(f"{cause} Add --reader 2 to go on from the checkpoint with these flags.")
+    newest = read(NEWEST_READER)
+    logger.warning("%s From here on it trains on the new reading, as --reader 2 asks.", cause)
+    return newest, stored
+
+
+def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
     logger.info("%s", data.summary())
     for warning in data.warnings:
         logger.warning("%s", warning)
     blank = sum(not gradable(problem) for problem in data.problems)
-    if spec.samples and 0 < blank < len(data.problems):
+    if settings.method.spec.samples and 0 < blank < len(data.problems):
         logger.warning(
             "%s of %s problems have no answer. They are trained on, but accuracy and reward are "
             "over the others. --require answer leaves them out.",
@@ -68,8 +102,8 @@ def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> 
         read_text(Path(settings.prompts.chat_template).expanduser())
     if settings.model.adapter:
         settings = _with_lora_of(settings, settings.model.adapter)
-    data = training_problems(settings)
-    material.problems = problems = data.problems
+    data, reread = _choose_reading(settings)
+    material.problems = problems = _announced(settings, data).problems
     material.benchmarks = _benchmarks(settings)
     for benchmark in material.benchmarks or ():
         if shared := overlapping(problems, benchmark.problems):
@@ -86,7 +120,7 @@ def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> 
     if settings.run.output_dir is None:
         return intake
     folder = cleanup.enter_context(locked(Path(settings.run.output_dir).expanduser()))
-    checkpoint, damaged = find_start(folder, settings, data.fingerprint)
+    checkpoint, damaged = find_start(folder, settings, data.fingerprint, reread)
     return replace(intake, checkpoint=checkpoint, damaged=damaged)
 
 
@@ -98,7 +132,23 @@ def _benchmarks(settings: TrainSettings) -> Benchmarks | None:
         if not local:
             return None
         protocol = replace(protocol, benchmark=local)
-    return load_benchmarks(protocol, settings.grading)
+    stored = _last_evaluated(settings)
+    return benchmarks_as_started(
+        *(protocol, settings.grading, None, settings.data.reader),
+        (lambda benchmarks: benchmarks.fingerprints == stored) if stored else None,
+        "add --reader 2; later scores will then not be comparable with the earlier ones",
+    )[0]
+
+
+def _last_evaluated(settings: TrainSettings) -> object:
+    """The fingerprints of the benchmarks in the latest evaluation of a run that is resumed."""
+    if not (settings.loop.resume and settings.loop.eval_steps and settings.run.output_dir):
+        return None
+    files = Path(settings.run.output_dir).expanduser().glob(f"eval-[0-9]*/{SUMMARY}")
+    for file in sorted(files, key=lambda file: file.parent.name.zfill(30), reverse=True):
+        with suppress(UserError):
+            return read_json(file).get("protocol", {}).get("benchmarks")
+    return None
 
 
 def _with_lora_of(settings: TrainSettings, adapter: str) -> TrainSettings:

@@ -2,8 +2,10 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
+from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
@@ -21,10 +23,25 @@ _FIXED = ("adapter", "seed", "shuffle", "reward_function", "lenient")
 _NOTED_SECTIONS = ("optimizer", "batch", "sampling")
 
 
+def checkpointed_data(settings: TrainSettings) -> str | None:
+    """The fingerprint of the data in the newest checkpoint of a run that is being resumed."""
+    if settings.loop.resume and settings.run.output_dir is not None:
+        with suppress(OSError):
+            folders = checkpoint_folders(Path(settings.run.output_dir).expanduser())
+            for folder in reversed(folders.values()):
+                with suppress(UserError):  # `find_start` reports the damage
+                    return read_json(folder / "state.json").get("data")
+    return None
+
+
 def find_start(
-    folder: Path, settings: TrainSettings, data: str
+    folder: Path, settings: TrainSettings, data: str, reread: str | None = None
 ) -> tuple[Checkpoint | None, list[Path]]:
-    """The checkpoint to go on from, if any, and the damaged ones. `data` is its fingerprint."""
+    """The checkpoint to go on from, if any, and the damaged ones.
+
+    `data` is the data's fingerprint, and `reread` that of an earlier reading of the same rows,
+    from which the user has asked to change.
+    """
     found = [name for name in _RESULTS if (folder / name).exists()]
     found += [path.name for path in checkpoint_folders(folder).values()]
     if not settings.loop.resume:
@@ -36,7 +53,7 @@ def find_start(
         return None, []
     checkpoint, damaged = newest_whole(folder)
     if checkpoint is not None:
-        _check_same_run(checkpoint, settings, data)
+        _check_same_run(checkpoint, settings, (data, reread))
     elif "summary.json" in found or ("adapter" in found and not damaged):
         raise UserError(
             f"{folder} holds finished results but no checkpoint, and starting afresh would "
@@ -49,7 +66,9 @@ def find_start(
     return checkpoint, damaged
 
 
-def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) -> None:
+def _check_same_run(
+    checkpoint: Checkpoint, settings: TrainSettings, data: tuple[str, str | None]
+) -> None:
     # A setting that an earlier release lacked had its default.
     before, now = TrainSettings.from_flat(checkpoint.state["settings"]).flat(), settings.flat()
     changes = {
@@ -63,8 +82,9 @@ def _check_same_run(checkpoint: Checkpoint, settings: TrainSettings, data: str) 
         return [changes[name] for name in dict.fromkeys((*own, *names)) if name in changes]
 
     fixed = among(_FIXED_SECTIONS, *_FIXED)
-    if checkpoint.state["data"] != data:
-        how = changes.get("dataset") or changes.get("require") or "its rows or columns"
+    if checkpoint.state["data"] not in data:
+        causes = ("dataset", "require", "problem_template", "answer_format", "reader")
+        how = next((changes[name] for name in causes if name in changes), "its rows or columns")
         fixed.insert(0, f"the data changed ({how})")
     if fixed:
         _refuse(checkpoint, [*among((), "model"), *fixed])

@@ -76,7 +76,8 @@ def test_the_papers_near_duplicate_columns_are_passed_over(write, load):
     assert loaded.problems == [Problem("p", BOXED, answer) for answer in ("2.0", "2.0", "2")]
     assert loaded.summary() == (
         f"3 problems from {path} [problem: problem; solution: solution; "
-        "answer: Answer (2 rows), the end of solution (1 row)]"
+        "answer: Answer (2 rows), the end of solution (1 row); "
+        "unread: Question, messages, system, COT_Reason]"
     )
 
 
