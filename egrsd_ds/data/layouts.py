@@ -126,7 +126,8 @@ class LayoutReader:
         found = [*parts(_INSTRUCTIONS + _PASSAGES), (draft.origins["problem"], question)]
         found += parts(_INPUTS)
         if options is None:  # options that cannot be told apart are still part of the problem
-            for name, text in parts(("options", "choices", "answer_choices", "answer_options")):
+            texts = (n for n, c in filled(row, LIST_NAMES[:4]) if isinstance(c, str))
+            for name, text in parts(tuple(n for n in texts if row[n].strip(" []{}"))):
                 found.append((name, text))
                 draft.doubt = f"The options in {name!r} cannot be told apart, and are not lettered"
         draft.problem = "\n\n".join(text for _, text in found)
@@ -160,6 +161,9 @@ class LayoutReader:
     def _add_solution_and_answer(self, row: Row, draft: Draft, options: Options | None) -> None:
         """From the less usual columns, where the usual ones gave none."""
         flagged = self._fields.flagged
+        if draft.is_several and "answer" not in flagged:
+            for name, cell in filled(row, ("answer.value", "answer.text")):
+                self._take_answer(draft, name, cell)
         wants_answer = not draft.answer and "answer" not in flagged
         for name, cell in filled(row, _ANSWERS) if wants_answer and not options else ():
             self._take_answer(draft, name, cell)
@@ -170,6 +174,8 @@ class LayoutReader:
             text = solution_text(cell)
             if not draft.solution and "solution" not in flagged:
                 draft.take("solution", text, name)
+                if _contradicts(gold_from_solution(text), draft.answer) and not options:
+                    draft.doubt = f"The solution in {name!r} ends with another answer than the gold"
             if wants_answer and not draft.answer:
                 stated = _BARE_ANSWER.fullmatch(final_answer(text) or "")
                 if result := gold_from_solution(text) or (stated and stated[0]):
@@ -241,6 +247,12 @@ class LayoutReader:
         for (row, options), place, right in zip(asked, places, rights, strict=True):
             options = replace(options, right=right, shuffle=options.shuffle or always_first)
             _letter(row, options, MEANINGS[place[0]] if place else None)
+
+
+def _contradicts(result: str | None, gold: str) -> bool:
+    """A `response` may be some model's attempt. Whole numbers can be compared with no grader."""
+    both = [re.fullmatch(r"0*(\d+)", text) for text in (result or "", gold)]
+    return len({number[1] for number in both if number}) == 2
 
 
 def _letter(row: Pending, options: Options, meaning: str | None) -> None:

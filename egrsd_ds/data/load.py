@@ -105,7 +105,7 @@ def load_problems(
         except UnusableError as reason:
             left_out.add(str(reason), where)
         else:
-            columns.inspect(row, rows[-1].draft)
+            columns.inspect(row, rows[-1].draft, rows[-1].options is not None)
     if layouts:
         if layouts.missing and rows:
             raise UserError(

@@ -18,12 +18,14 @@ LIST_NAMES = (
     *("options", "choices", "answer_choices", "answer_options", "multiple_choice_options"),
     *("question.choices", "question.options", "mc1_targets", "multiple_choice_targets"),
     *("target_scores", "endings", "alternatives", "candidates", "choice_list", "option_list"),
-    *("possible_answers", "option", "choice"),
+    *("possible_answers", "option", "choice", "opts", "mc_options", "mc_choices", "mcq_options"),
 )
 RIGHT_NAMES = (
     *("correct_answer", "right_answer", "correct_option", "correct_choice", "best_answer"),
     *("correct", "answer"),
 )
+# Beside one of these, `answers` are options and not the spellings of a gold.
+_KEYS_INTO_ANSWERS = ("label", "correct", "correct_answer", "correct_index", "answer_index")
 _ONE_OPTION = re.compile(
     r"(?P<stem>(?:answer|mc)?(?:option|choice)s?|opt?|ending|alternative|answer|ans|sol|)"
     r"\.?\(?(?P<label>[a-j]|\d\d?)[).]?"
@@ -83,6 +85,10 @@ def find_options(row: Row, taken: Sequence[str]) -> Options | None:
                 found, columns=(name,), tentative=plain_name(name) in _ALSO_OTHER_THINGS
             )
             break
+    if options is None and any(filled(row, _KEYS_INTO_ANSWERS)):
+        name, cell = find(row, ("answers",)) or ("", None)
+        if name not in taken and isinstance(cell, list) and (found := _of_cell(cell)):
+            options = replace(found, columns=(name,), tentative=True)
     if options is None and series:
         options = replace(_of_texts([row[n] for n in series]), columns=series, tentative=tentative)
     if options is None or len(options.texts) < 2:

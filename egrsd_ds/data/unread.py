@@ -25,7 +25,7 @@ _PICTURE = re.compile(r"\b(?:image|img|figure|diagram|picture|audio|video)s?\b")
 _ABOUT = re.compile(
     r"\b(?:id|uid|idx|index|type|kind|num|number|no|count|len|length|token|source|src|url|name|path"
     r"|level|difficulty|topic|subject|category|domain|lang|language|license|licence|tag|split|is"
-    r"|has|title|author|writer|validator|note|comment|feedback|original|revision|format|style"
+    r"|has|title|author|writer|validator|note|comment|feedback|original|revision|revised|format|style"
     r"|solution|answer|cot|reason|reasoning|rationale|explanation|thought|thinking|trace|hint|step"
     r"|response|output|completion|generation|prediction|reply|proof|test|rubric|score)s?\b"
 )
@@ -65,7 +65,7 @@ class ColumnUse:
             self._top.update(row)
             self.names |= dict.fromkeys(column_names(row))
 
-    def inspect(self, row: Row, draft: Draft) -> None:
+    def inspect(self, row: Row, draft: Draft, has_options: bool) -> None:
         """Note the cells that the row's problem seems to lack."""
         in_sample = self._rows <= _SAMPLE_ROWS
         for name in column_names(row) if in_sample else row:
@@ -80,6 +80,9 @@ class ColumnUse:
                     self._suspects[name.partition(".")[0]] = None
             elif telling:
                 if _is_missing(cell, draft) and not _belongs_to_a_chat(name, row, draft):
+                    self._suspects[name] = None
+            elif not has_options and _may_be_options(cell, draft):
+                if not _ABOUT.search(_words(name)):
                     self._suspects[name] = None
             elif not _ABOUT.search(_words(name)) and isinstance(cell, str):
                 is_prose = plain_name(name) not in _CHATS and _SENTENCE.search(cell[:1000])
@@ -112,7 +115,19 @@ def _is_missing(cell: Any, draft: Draft) -> bool:
     if cell is None or isinstance(cell, bool):
         return False
     text, asked = ("".join(t.split()) for t in (as_text(cell), draft.system + draft.problem))
-    return text not in asked and text != "".join(draft.solution.split())
+    solution = "".join(draft.solution.split())
+    if solution and text.endswith(solution):  # the solution again, or the whole row as one text
+        return False
+    return text not in asked
+
+
+def _may_be_options(cell: Any, draft: Draft) -> bool:
+    """A list that holds the answer, or that a letter found nowhere in the problem may point to."""
+    if not (isinstance(cell, list) and len(cell) > 1 and _is_missing(cell, draft)):
+        return False
+    is_letter = re.fullmatch("[A-J]", draft.answer)
+    is_unexplained = is_letter and not re.search(rf"\b{draft.answer}\b", draft.problem)
+    return draft.answer in cell or bool(is_unexplained)
 
 
 def _belongs_to_a_chat(name: str, row: Row, draft: Draft) -> bool:

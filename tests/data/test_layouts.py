@@ -54,6 +54,7 @@ SKY = {  # each is ASKED, with the answer B
     },
     "big-bench": {"target_scores": {"grass": 0, "sky": 1, "coal": 0}},
     "truthfulqa": {"mc1_targets": {"choices": THREE, "labels": [0, 1, 0]}},
+    "answers and a key": {"answers": THREE, "correct": "B"},
     "already listed": {"question": ASKED, "choices": THREE, "answer": "B"},
     "in the solution": {"choices": THREE, "solution": "Look up. \\boxed{B}"},
     "a worked answer": {"choices": THREE, "answer": "Look up.\n#### B"},
@@ -181,6 +182,12 @@ PARTS = {
         {"instruction": "Add 1 to it.", "input": "1", "output": BOXED},
         ("Add 1 to it.\n\n1", BOXED, "2"),
     ),
+    "triviaqa": ({"question": Q, "answer": {"value": "sky", "aliases": ["air"]}}, (Q, "", "sky")),
+    "no options": ({"question": Q, "options": "[]", "answer": 2}, (Q, "", "2")),
+    "the row again": (
+        {"instruction": Q, "output": BOXED, "text": f"User: {Q} Reply: {BOXED}"},
+        (Q, BOXED, "2"),
+    ),
     "input and target": ({"input": Q, "target": 2.0}, (Q, "", "2.0")),
     "prompt and label": ({"prompt": Q, "label": "2"}, (Q, "", "2")),
     "metamath": (
@@ -206,6 +213,19 @@ def test_every_part_of_the_problem_is_read(layout, write, load):
     loaded = load(write("a.jsonl", [row]))
     assert [(p.problem, p.solution, p.answer) for p in loaded.problems] == [expected]
     assert not loaded.warnings
+
+
+@pytest.mark.parametrize(
+    ("row", "warning"),
+    [
+        ({"picks": THREE, "answer": "B"}, "'picks' is not read"),
+        ({"choices": [{"message": {"content": "2"}}], "answer": 2}, "'choices' is not read"),
+        ({"response": BOXED, "answer": 3}, "another answer than the gold"),
+    ],
+)
+def test_what_cannot_be_read_safely_draws_a_warning(row, warning, write, load):
+    loaded = load(write("a.jsonl", [{"question": Q} | row]))
+    assert loaded.problems[0].problem == Q and warning in loaded.warnings[0]
 
 
 def saved(write, suffix, rows):
