@@ -233,7 +233,7 @@ class LayoutReader:
                     row.options = None
         asked = [(row, row.options) for row in rows if row.options]
         formats = KeyFormat((row.key for row, _ in asked if row.key), self._answer_format)
-        places = [row.key and formats.place(row.key, options, row.where) for row, options in asked]
+        places = [formats.place(row.key, o, row.where) if row.key else None for row, o in asked]
         rights = [p[1] if p else o.right for p, (_, o) in zip(places, asked, strict=True)]
         always_first = len(asked) >= _ALWAYS_FIRST_FROM and set(rights) == {0}
         if always_first and any(

@@ -118,7 +118,7 @@ def _is_missing(cell: Any, draft: Draft) -> bool:
     solution = "".join(draft.solution.split())
     if solution and text.endswith(solution):  # the solution again, or the whole row as one text
         return False
-    return text not in asked
+    return text not in asked and text not in ("[]", "{}")
 
 
 def _may_be_options(cell: Any, draft: Draft) -> bool:
