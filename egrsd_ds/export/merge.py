@@ -24,6 +24,8 @@ class Rounding:
 @torch.no_grad()
 def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
     """Leave `policy.model` a plain, whole model in `dtype`. One matrix at a time is widened."""
+    while policy.towers:  # another trainer's adapter may be on them too
+        policy.model.set_submodule(*policy.towers.popitem())
     adapters = Adapters.from_folder(policy, folder)
     # Such as a router's bias, which transformers keeps in fp32 whatever the model's dtype.
     kept = {w for w in policy.model.parameters() if w.itemsize > policy.dtype.itemsize}
@@ -45,8 +47,6 @@ def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
         error += _squared(change.sub_(update))
         weight.data = merged
     adapters.remove()
-    for name, tower in policy.towers.items():
-        policy.model.set_submodule(name, tower)
     for name, weight in policy.model.named_parameters():
         if weight.is_floating_point() and weight not in kept:
             weight.data = weight.data.to(dtype)

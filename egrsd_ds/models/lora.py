@@ -2,6 +2,7 @@
 
 import copy
 import json
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,9 @@ from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weig
 from egrsd_ds.models.lora_targets import projections, target_modules
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
+from egrsd_ds.terminal import is_first_rank
+
+logger = logging.getLogger(__name__)
 
 STUDENT, TEACHER = "default", "teacher"
 
@@ -108,7 +112,7 @@ class Adapters:
     @torch.no_grad()
     def load(self, weights: Mapping[str, Tensor], adapter: str = STUDENT) -> None:
         """Overwrite an adapter. Every tensor must be there, in the right shape."""
-        parameters = self.parameters(adapter)
+        parameters, weights = self.parameters(adapter), self._without_towers(weights)
         with gathered(parameters.values(), write=True):
             for name in sorted(parameters.keys() | weights.keys()):
                 given, wanted = (
@@ -121,6 +125,17 @@ class Adapters:
                         f"and {wanted} in the model. Was it trained on another --model?"
                     )
                 parameters[name].copy_(weights[name])
+
+    def _without_towers(self, weights: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        towers = tuple(f"base_model.model.{name}." for name in self._policy.towers)
+        kept = {name: weight for name, weight in weights.items() if not name.startswith(towers)}
+        if len(kept) < len(weights) and is_first_rank():
+            logger.warning(
+                "%d of the adapter's tensors are on a vision or audio tower, which text never "
+                "reaches. They are left out, also of any adapter that this run writes.",
+                len(weights) - len(kept),
+            )
+        return kept
 
     @contextmanager
     def using(self, adapter: str | None) -> Iterator[None]:

@@ -4,8 +4,10 @@ import shutil
 
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 
+from egrsd_ds import train
 from egrsd_ds.export.run import export
 from egrsd_ds.export.settings import ExportSettings
 from tests.support import oracle
@@ -36,3 +38,17 @@ def test_the_merged_model_has_every_tensor_and_the_adapters_logits(name, release
         for model in (oracle.plain_model(merged), oracle.plain_model(base, adapter))
     )
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+
+
+def test_another_trainers_adapter_on_a_tower_is_merged_and_can_be_trained_from(
+    releases, tmp_path, messages
+):
+    base, adapter = releases("gemma3"), tmp_path / "adapter"
+    config = LoraConfig(r=2, target_modules=["q_proj"], init_lora_weights=False)
+    get_peft_model(oracle.plain_model(base).float(), config).save_pretrained(adapter)
+    export(ExportSettings(adapter=adapter, output_dir=tmp_path / "merged"))
+    before, after = (load_file(f / "model.safetensors") for f in (base, tmp_path / "merged"))
+    assert sum("vision" in key for key in before if not before[key].equal(after[key])) == 1
+    given = {"dataset": "demo", "max_steps": 1, "batch_size": 1, "max_completion_length": 2}
+    train(model=base, adapter=adapter, output_dir=tmp_path / "run", **given)
+    assert "2 of the adapter's tensors are on a vision or audio tower" in messages.text

@@ -131,3 +131,15 @@ class TestOnTwoRanks:
         if "listed" in name:
             reached = {bool(g.any()) for key, g in gradient(tmp_path).items() if "lora_B" in key}
             assert reached == {True, False}
+
+
+@pytest.mark.parametrize("deepspeed", ["zero2", "zero3"])
+@pytest.mark.parametrize("name", ["qwen3_5_moe", "deepseek_v3", "gemma4", "mamba"])
+def test_bfloat16_stays_packed_and_close_to_float32(name, deepspeed, step_on, tmp_path, messages):
+    settings = step_on(name) | {"method": "sft", "deepspeed": deepspeed}
+    del settings["teacher_request"]
+    for dtype in ("float32", "bfloat16"):
+        train(**settings, dtype=dtype, output_dir=tmp_path / dtype)
+    assert "General path" not in messages.text
+    found, expected = (metrics(tmp_path / dtype, "loss") for dtype in ("bfloat16", "float32"))
+    assert found == pytest.approx(expected, rel=0.02)
