@@ -29,6 +29,7 @@ MAX_WINDOW = 256  # the page is given the normaliser for every window up to the 
 _FILE_ONLY = ("completion_column", "reasoning_column", "reasoning_open")
 _SELECTING = ("benchmark", "limit", "samples", "max_new_tokens")
 _SAMPLING_ONLY = (
+    "eval_force_answer",
     *("quick", "benchmark_dir", "benchmark_config", "benchmark_split", "solution_column"),
     *("problem_template", "answer_format", "reader"),
     *("eval_temperature", "eval_top_p", "eval_top_k", "stop_token", "rollout", "tensor_parallel"),

@@ -24,7 +24,9 @@ from egrsd_ds.errors import UserError
 logger = logging.getLogger(__name__)
 
 # Given by name to an evaluation, these mean its own sampling. In a recipe they are training's.
-ALIASES = {name: f"eval_{name}" for name in ("temperature", "top_p", "top_k", "thinking")}
+ALIASES = {
+    name: f"eval_{name}" for name in ("temperature", "top_p", "top_k", "thinking", "force_answer")
+}
 
 
 def _names(*sections: type[Section]) -> set[str]:

@@ -31,6 +31,12 @@ class ProtocolSettings(Section):
     eval_top_p: float = setting(0.95, "Nucleus sampling; 1 turns it off.", above=0, at_most=1)
     eval_top_k: int = setting(0, "Sample among this many tokens; 0 turns it off.", at_least=0)
     eval_thinking: bool = setting(True, "The chat template's thinking mode in evaluation.")
+    eval_force_answer: int | None = setting(
+        None,
+        "Close the reasoning of a sample that hits the cap, begin an answer, and grade up to this "
+        "many more tokens.",
+        at_least=0,
+    )
     limit: int | None = setting(
         None, "Use each benchmark's first N problems. By default all; with --quick, 30.", at_least=1
     )

@@ -190,10 +190,13 @@ def _are_this_models(sample: Sample, source: ModelSource) -> bool:
     if min(ids) < 0 or max(ids) >= text_config(source.config).vocab_size:
         return False
     # The text lacks the token that stopped it, and it may have had other stop tokens than ours.
-    return any(
-        source.tokenizer.decode(list(body), clean_up_tokenization_spaces=False) == sample.completion
+    texts = [
+        source.tokenizer.decode(list(body), clean_up_tokenization_spaces=False)
         for body in (ids[:-1], ids)
-    )
+    ]
+    if sample.forced:  # the cap may have cut a character in two
+        return sample.completion.startswith(texts[0].rstrip("\ufffd"))
+    return sample.completion in texts
 
 
 def _encoded(

@@ -10,7 +10,7 @@ from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.folder import writing
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, TABLE, Subject
-from egrsd_ds.evaluation.sampling import Examiner, Share, plan_tasks
+from egrsd_ds.evaluation.sampling import Examiner, Share, answer_forcing, plan_tasks
 from egrsd_ds.evaluation.summary import summarise
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
@@ -51,7 +51,8 @@ def evaluate_in_place(
     assert shared is not None, "rank 0 must be given the benchmarks"
     tasks = plan_tasks(shared, protocol, prompts, source, seed, window)
     share = Share(world.rank, world.size)
-    examiner = Examiner(tasks, protocol, source, grader, world, share, stop, rank_timeout)
+    forcing = answer_forcing(protocol, prompts, source)
+    examiner = Examiner(tasks, protocol, forcing, grader, world, share, stop, rank_timeout)
     if not examiner.fill(folder, (), sampler):
         return None
 

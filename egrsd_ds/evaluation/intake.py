@@ -15,6 +15,15 @@ from egrsd_ds.evaluation.results import SAMPLES, Key, Subject
 from egrsd_ds.evaluation.subjects import find_subjects, model_identity
 from egrsd_ds.tracking.folder import locked
 
+# A protocol has these only where they are set, but dropping one is a change too.
+_OPTIONAL = (
+    "stop_token",
+    "reasoning_start",
+    "reasoning_end",
+    "eval_force_answer",
+    "answer_opening",
+)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -50,7 +59,7 @@ def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
             "adapter": subject.adapter_sha256 and f"weights {subject.adapter_sha256[:12]}",
             "dtype": settings.model.dtype,
             "seed": settings.run.seed,
-            "stop_token": None,  # so that dropping the last one is a change too
+            **dict.fromkeys(_OPTIONAL),
             **protocol,
             # A file may bear a named benchmark's name and problems, but it has one run.
             "benchmarks": {each.name: [each.fingerprint, each.runs] for each in benchmarks},

@@ -12,7 +12,7 @@ from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.evaluation.benchmarks import KNOWN, Benchmarks
 from egrsd_ds.evaluation.results import BenchmarkResult
 
-_PLACES = ("benchmark", "benchmark_dir")  # the fingerprints stand for these
+_APART = ("benchmark", "benchmark_dir", "eval_force_answer")  # each has an entry of its own below
 
 
 def describe(
@@ -22,12 +22,16 @@ def describe(
     stop_token: Sequence[str] = (),
 ) -> dict[str, Any]:
     """The `protocol` of `summary.json`."""
+    forced = {
+        "eval_force_answer": protocol.eval_force_answer,
+        "answer_opening": prompts.answer_opening,
+    }
     template = None
     if prompts.chat_template:
         text = read_text(Path(prompts.chat_template).expanduser())
         template = "sha256:" + hashlib.sha256(text.encode()).hexdigest()[:16]
     return {
-        **{name: v for name, v in vars(protocol.filled()).items() if name not in _PLACES},
+        **{name: v for name, v in vars(protocol.filled()).items() if name not in _APART},
         "lenient": benchmarks.grading.lenient,
         "reward_function": benchmarks.grading.reward_function,
         "system_prompt": prompts.system_prompt,
@@ -36,6 +40,11 @@ def describe(
         # Absent when there is none, as in the results of releases that had no such setting.
         **({"stop_token": sorted(set(stop_token))} if stop_token else {}),
         **given_marks(prompts.marks),
+        **(
+            {name: value for name, value in forced.items() if value}
+            if protocol.eval_force_answer
+            else {}
+        ),
         "benchmarks": {benchmark.name: benchmark.fingerprint for benchmark in benchmarks},
     }
 

@@ -32,6 +32,7 @@ class Sample:
     completion: str
     length: int | None = None  # tokens, with the end token; None if not sampled or not known
     finished: bool = True  # False: cut off
+    forced: bool = False  # `completion` ends in a forced answer, which is not among its tokens
     reasoning_open: bool = False  # the prompt opened the reasoning
     reasoning_start: str = THINK.start  # the marks that it was graded by
     reasoning_end: str = THINK.end

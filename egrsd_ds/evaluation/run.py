@@ -110,13 +110,20 @@ def _load(
     if not unfinished:
         return lambda job, folder: True, {}
 
-    from egrsd_ds.evaluation.sampling import Examiner, Share, plan_tasks, warn_of_tight_prompts
+    from egrsd_ds.evaluation.sampling import (
+        Examiner,
+        Share,
+        answer_forcing,
+        plan_tasks,
+        warn_of_tight_prompts,
+    )
     from egrsd_ds.models.loading import choose_dtype
     from egrsd_ds.rollout.choice import open_for_evaluation
 
     protocol, run = settings.protocol, settings.run
     source = open_source(settings.model, settings.prompts.chat_template)
     tasks = plan_tasks(intake.benchmarks, protocol, settings.prompts, source, run.seed)
+    forcing = answer_forcing(protocol, settings.prompts, source)
     requests = [task.request for task in tasks if task.request]
     if not requests:
         raise UserError(f"No prompt fits the {source.max_positions} positions of this model.")
@@ -127,12 +134,13 @@ def _load(
         settings.rollout,
         source,
         world,
-        window=max(len(request.prompt) + request.max_tokens for request in requests),
+        window=max(len(request.prompt) + request.max_tokens for request in requests)
+        + forcing.reserve,
         adapters=[job.subject.adapter for job in unfinished if job.subject.adapter],
         tensor_parallel=settings.target.tensor_parallel,
     )
     share = Share(engine.replica, engine.replicas, engine.writes)
-    examiner = Examiner(tasks, protocol, source, grader, world, share, stop, run.rank_timeout)
+    examiner = Examiner(tasks, protocol, forcing, grader, world, share, stop, run.rank_timeout)
 
     def fill(job: Job, folder: Path) -> bool:
         if job.complete:

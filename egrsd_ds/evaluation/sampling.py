@@ -10,6 +10,7 @@ from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts
+from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.courier import Courier
 from egrsd_ds.evaluation.folder import append_samples
@@ -17,6 +18,7 @@ from egrsd_ds.evaluation.results import Key, Sample
 from egrsd_ds.evaluation.verdicts import storable
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
+from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler, stream_seed
 from egrsd_ds.terminal import progress
 from egrsd_ds.world import World
@@ -44,6 +46,13 @@ class Share:
     writes: bool = True
 
 
+def answer_forcing(
+    protocol: ProtocolSettings, prompts: PromptSettings, source: ModelSource
+) -> AnswerForcing:
+    marks = reasoning_marks(source.tokenizer, prompts.marks)
+    return AnswerForcing(source, marks, protocol.eval_force_answer or 0, prompts.answer_opening)
+
+
 def plan_tasks(
     benchmarks: Benchmarks,
     protocol: ProtocolSettings,
@@ -55,12 +64,13 @@ def plan_tasks(
     """Every sample of the protocol. Its seed depends on nothing but its place and `seed`."""
     student = StudentPrompts(source.tokenizer, replace(prompts, thinking=protocol.eval_thinking))
     wanted, tasks = protocol.token_limit, []
+    reserve = answer_forcing(protocol, prompts, source).reserve
     for benchmark in benchmarks:
         stream = zlib.crc32(benchmark.name.encode())
         for index, problem in enumerate(benchmark.problems):
             prompt = student.prompt(problem)
-            end = len(prompt.ids) + wanted
-            room = source.window(min(end, window or end)) - len(prompt.ids)
+            end = len(prompt.ids) + wanted + reserve
+            room = source.window(min(end, window or end)) - len(prompt.ids) - reserve
             blank = Sample(
                 benchmark=benchmark.name,
                 problem_index=index,
@@ -103,7 +113,7 @@ def warn_of_tight_prompts(tasks: Sequence[Task], protocol: ProtocolSettings) -> 
 class Examiner:
     tasks: Sequence[Task]
     protocol: ProtocolSettings
-    source: ModelSource
+    forcing: AnswerForcing
     grader: Grader
     world: World
     share: Share
@@ -111,7 +121,7 @@ class Examiner:
     rank_timeout: int
 
     def fill(self, folder: Path, done: Collection[Key], sampler: Sampler) -> bool:
-        """On every rank, with one `generate` call. True if the folder now has every sample."""
+        """On every rank. True if the folder now has every sample."""
         missing = [task for task in self.tasks if task.blank.key not in done]
         own = missing[self.share.replica :: self.share.replicas]
         asked = [task for task in own if task.request]
@@ -128,13 +138,17 @@ class Examiner:
         def grade(index: int, completion: Completion) -> None:
             if not self.share.writes:
                 return
-            task, text = asked[index], self.source.text(completion.tokens)
+            task, text = (
+                asked[index],
+                self.forcing.source.text(completion.tokens + completion.forced),
+            )
             sample = replace(
                 task.blank,
                 completion=text,
                 token_ids=tuple(completion.tokens),
                 length=len(completion.tokens),
                 finished=completion.finished,
+                forced=bool(completion.forced),
             )
             grader = self.grader.using(sample.marks)
             verdict = grader.submit(text, task.problem, reasoning_open=sample.reasoning_open)
@@ -150,5 +164,6 @@ class Examiner:
                 if task.request is None and self.share.writes:
                     courier.post(task.blank, None)
             requests = [task.request for task in asked if task.request]
-            sampler.generate(requests, how, grade, stop=courier.should_stop)
+            opened = [task.blank.reasoning_open for task in asked]
+            self.forcing.generate(sampler, requests, opened, how, grade, courier.should_stop)
         return self.world.from_first(lambda: kept == len(missing))
