@@ -1,0 +1,155 @@
+"""One architecture's trial: a real training step, held to transformers and PEFT alone."""
+
+import copy
+import json
+import shutil
+import traceback
+from dataclasses import dataclass
+from unittest import mock
+
+import torch
+from peft import PeftModel, get_peft_model
+from safetensors.torch import load_file
+
+from egrsd_ds import UserError, train
+from egrsd_ds.config.model import LoraSettings, ModelSettings
+from egrsd_ds.models.loading import load_policy
+from egrsd_ds.models.lora import new_lora_config
+from egrsd_ds.models.source import open_source
+from egrsd_ds.training import record
+from egrsd_ds.training.step import Stepper
+from tests.architectures.tiny import EncoderDecoder, maker_class, save_tiny
+from tests.support import oracle
+from tests.support.runs import metrics, relative_distance
+
+TOLERANCE = 1e-4
+# In tokens. Rollouts cross the sliding window, and the chunks of 64 of linear attention.
+_PROBLEM_LENGTHS = (1, 9, 14, 52)
+_TEXT = "Pack my box with five dozen liquor jugs; how vexingly quick daft zebras jump!"
+
+
+@dataclass(frozen=True)
+class Result:
+    outcome: str
+    detail: str = ""
+    generates: bool = True  # whether transformers' own `generate` works on text alone
+
+
+def trial(name, folder):
+    """Only transformers decides whether `name` can be built."""
+    try:
+        model = _plain_model(name, save_tiny(name, folder / "model"))
+    except EncoderDecoder:
+        return Result("encoder-decoder")
+    except Exception:
+        return Result("not built", traceback.format_exc())
+    generates = _generates(model)
+    try:
+        return Result(*_train_and_compare(name, folder, model), generates)
+    except UserError as error:
+        return Result("refused", str(error).replace(str(folder / "model"), name), generates)
+    except Exception:
+        return Result("traceback", traceback.format_exc(), generates)
+
+
+def _plain_model(name, folder):
+    model = maker_class(name).from_pretrained(
+        folder, dtype=torch.float32, attn_implementation="eager", experts_implementation="eager"
+    )
+    model.config.use_cache = False  # a state that is updated in place has no gradient
+    return model
+
+
+def _generates(model):
+    for use_cache in (True, False):
+        try:
+            ids = torch.arange(40, 48)[None]
+            model.generate(input_ids=ids, max_new_tokens=2, use_cache=use_cache)
+        except Exception:
+            continue
+        return True
+    return False
+
+
+def _train_and_compare(name, folder, teacher):
+    _save_adapter(name, folder)
+    rollouts, path = _train(folder)
+    shutil.copy(folder / "run" / "adapter" / "adapter_config.json", folder / "adapter")
+
+    student = PeftModel.from_pretrained(
+        _plain_model(name, folder / "model"), folder / "adapter", is_trainable=True
+    ).eval()
+    terms, sampler_gap = [], 0.0
+    for rollout in rollouts:
+        own = oracle.log_distribution(student, rollout.prompt, rollout.tokens)
+        with torch.no_grad():
+            taught = oracle.log_distribution(teacher, rollout.teacher_prompt, rollout.tokens)
+            gaps = oracle.picked(own, rollout.tokens) - torch.tensor(rollout.completion.logprobs)
+        sampler_gap = max(gaps.abs().nan_to_num(torch.inf).max().item(), sampler_gap)
+        allowed = taught[0] > -1e4  # some models ban their image tokens
+        terms.append(oracle.divergence_terms(own[:, allowed], taught[:, allowed], "forward_kl"))
+    loss = torch.cat(terms).mean()
+    loss.backward()
+
+    moments = load_file(folder / "run" / "checkpoint-1" / "optimizer.safetensors")
+    gradient = {k.removesuffix(".exp_avg"): v for k, v in moments.items() if k.endswith(".exp_avg")}
+    expected = {
+        key: torch.zeros_like(gradient[key]) if value is None else value
+        for key, value in oracle.lora_gradient(student).items()
+    }
+    gaps = {
+        "loss": abs(metrics(folder / "run", "loss")[0] / loss.item() - 1),
+        "gradient": relative_distance(gradient, expected),
+        "sampler": sampler_gap,
+    }
+    outcome = "trains" if all(gap <= TOLERANCE for gap in gaps.values()) else "wrong numbers"
+    if idle := {key.split(".")[-3] for key, value in expected.items() if not value.any()}:
+        path += f" No gradient reaches some {', '.join(sorted(idle))}."
+    found = ", ".join(f"{key} {gap:.0e}" for key, gap in gaps.items())
+    return outcome, f"{path} The loss is {loss.item():.2g}. Off by: {found}"
+
+
+def _save_adapter(name, folder):
+    """A non-zero adapter on our default targets, which PEFT makes on the maker's class."""
+    settings = ModelSettings(model=str(folder / "model"))
+    policy = load_policy(open_source(settings), settings, torch.device("cpu"))
+    config = new_lora_config(policy, LoraSettings(lora_rank=4, lora_alpha=8))
+    torch.manual_seed(1)
+    adapted = get_peft_model(_plain_model(name, folder / "model"), copy.deepcopy(config))
+    for key, weight in adapted.named_parameters():
+        if "lora_B" in key:
+            torch.nn.init.normal_(weight, std=0.05)
+    adapted.save_pretrained(folder / "adapter", save_embedding_layers=False)
+    config.save_pretrained(folder / "adapter")  # PEFT has shortened the targets of its copy
+
+
+def _train(folder):
+    """The rollouts of one step, and what the run said about its path."""
+    rows = [{"problem": _TEXT[:n], "solution": _TEXT[-n - 3 :]} for n in _PROBLEM_LENGTHS]
+    (folder / "problems.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    outcomes, run = [], Stepper.run
+
+    def watched(*arguments):
+        outcomes.append(run(*arguments))
+        return outcomes[-1]
+
+    with mock.patch.object(Stepper, "run", watched), mock.patch.object(record, "Tracker") as mlflow:
+        mlflow.return_value.run_id = None
+        mlflow.return_value.__exit__.return_value = False
+        # With no momentum and no clip, Adam's first moment in the checkpoint is the gradient.
+        train(
+            model=str(folder / "model"),
+            adapter=folder / "adapter",
+            dataset=str(folder / "problems.jsonl"),
+            output_dir=folder / "run",
+            method="opsd",
+            max_steps=1,
+            save_steps=1,
+            batch_size=len(rows),
+            micro_batch_size=3,
+            max_completion_length=10,
+            activation_checkpointing=True,
+            adam_beta1=0,
+            max_grad_norm=0,
+        )
+    return outcomes[0].rollouts, mlflow.call_args.kwargs["tags"]["path"]
