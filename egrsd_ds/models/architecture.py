@@ -69,6 +69,7 @@ def auto_class(config: Any, name: str) -> Any:
     for kind in ("CausalLM", "ImageTextToText", "MultimodalLM"):
         auto = getattr(transformers, f"AutoModelFor{kind}")
         if type(config) in auto._model_mapping:
+            _refuse_pipeline(auto._model_mapping[type(config)], name)
             if auto._model_mapping[type(config)].__name__ in saved:
                 return auto
             known.append(auto)
@@ -80,6 +81,16 @@ def auto_class(config: Any, name: str) -> Any:
             "from. Use a decoder-only language model."
         )
     return known[-1] if text_config(config) is not config else known[0]
+
+
+def _refuse_pipeline(model_class: Any, name: str) -> None:
+    from torch import nn
+
+    if model_class.forward is nn.Module.forward:
+        raise UserError(
+            f"{name} is a chain of models with no forward pass of its own, which is not supported. "
+            "Save the one that writes text alone, and use that."
+        )
 
 
 def softcaps_attention(config: Any) -> bool:

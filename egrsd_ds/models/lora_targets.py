@@ -6,15 +6,18 @@ from types import SimpleNamespace
 
 import torch
 import torch.nn.functional as F
-from peft import PeftType
+from peft import LoraConfig, PeftType
 from peft.tuners.tuners_utils import _check_lora_target_modules_mamba
+from peft.utils.transformers_weight_conversion import (
+    convert_peft_adapter_state_dict_for_transformers,
+)
 from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
-from egrsd_ds.models.structure import has_fused_experts
+from egrsd_ds.models.structure import find_output_layer, has_fused_experts
 
 _ATTENTION = {"q_proj", "k_proj", "v_proj", "o_proj"}
 
@@ -24,7 +27,7 @@ def projections(policy: Policy, wanted: Sequence[str] = ()) -> dict[str, nn.Modu
     model = policy.model
     # One expert of a list stands for all, since a short input does not reach each of them.
     running = None if policy.called is None else set(map(_kind, policy.called))
-    body = set(model.base_model.modules()) - {model.get_output_embeddings()}
+    body = set(model.base_model.modules()) - {find_output_layer(model)}
     found = {
         name: layer
         for name, layer in model.named_modules()
@@ -34,7 +37,16 @@ def projections(policy: Policy, wanted: Sequence[str] = ()) -> dict[str, nn.Modu
         and _peft_allows(model, _short(name))
     }
     if not found:
-        raise UserError(f"{type(model).__name__} is not supported: it has no layer for LoRA.")
+        raise UserError(
+            f"{type(model).__name__} is not supported: it has no linear layer that a gradient "
+            "reaches."
+        )
+    found = {name: found[name] for name in _read_back_by_peft(model, list(found))}
+    if not found:
+        raise UserError(
+            f"{type(model).__name__} is not supported: PEFT renames its layers when it loads an "
+            "adapter, so the adapter would do nothing."
+        )
     known = dict.fromkeys(map(_short, found))
     for target in wanted:
         if not any(_ends_with(name, target) for name in found):
@@ -95,3 +107,15 @@ def _peft_allows(model: nn.Module, name: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _read_back_by_peft(model: nn.Module, names: list[str]) -> list[str]:
+    """The layers whose adapter PEFT finds again in a saved file.
+
+    It renames an adapter's tensors as transformers renames those of an old checkpoint. Some of
+    these rules also catch the new names, and the tensor is then dropped with a mere warning.
+    """
+    keys = {name: f"base_model.model.{name}.lora_A.weight" for name in names}
+    saved = dict.fromkeys(keys.values(), torch.zeros(1, 1, device="cpu"))
+    read = convert_peft_adapter_state_dict_for_transformers(model, LoraConfig(), saved)
+    return [name for name, key in keys.items() if key in read]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from egrsd_ds.errors import UserError
 from egrsd_ds.head.output import Head
 from egrsd_ds.head.projection import EXCLUDED
+from egrsd_ds.models.structure import find_output_layer
 
 T = TypeVar("T")
 UseHead = Callable[[Head, Tensor], T]
@@ -38,7 +39,7 @@ class OutputLayer(nn.Module):
 
     def __init__(self, model: Any, memory_mb: int | None) -> None:
         super().__init__()
-        layer = model.get_output_embeddings()
+        layer = find_output_layer(model)
         if not isinstance(layer, nn.Linear):
             raise UserError(
                 f"{type(model).__name__} is not supported: it has no single output layer over a "

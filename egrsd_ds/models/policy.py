@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
+from transformers import Cache
 
 from egrsd_ds.head.output import Head
 from egrsd_ds.models.architecture import text_config
@@ -41,7 +42,7 @@ class Policy(nn.Module):
         self.obstacle = ""  # why it is on the general path
         self.caches = False  # on the general path: whether the model's own cache works
         self.cache_bytes = (0, 0)  # of a row that is decoded: for each token, and beside those
-        self.called: set[str] | None = None  # the modules that run on text, if that is known
+        self.called: set[str] | None = None  # the modules that can learn from text, if known
         self.towers: dict[str, nn.Module] = {}  # taken out of the model, by name
         self.reference: Any = None  # what the model's own forward pass gave as it was loaded
         self._device = self.output.weight.device
@@ -141,7 +142,9 @@ class Policy(nn.Module):
 def _checkpointed(
     forward: Callable[..., T], path: PackedPath | None, /, *args: Any, **kwargs: Any
 ) -> T:
-    if not torch.is_grad_enabled():
+    # A model may make a cache though it was told not to, and a replay would add to it again.
+    cached = any(isinstance(given, Cache) for given in (*args, *kwargs.values()))
+    if cached or not torch.is_grad_enabled():
         return forward(*args, **kwargs)
     own = path.current if path else None
 

@@ -1,9 +1,11 @@
 """Finds the parts of a loaded model by what they are and do, not by their names."""
 
-from collections.abc import Collection, Iterator
+import functools
+from collections.abc import Callable, Collection, Iterator
 from contextlib import ExitStack, contextmanager
 
 from torch import nn
+from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 
@@ -19,13 +21,27 @@ def decoder_layers(module: nn.Module) -> list[nn.Module]:
     return found
 
 
+def find_output_layer(model: nn.Module) -> nn.Module | None:
+    """Some multimodal classes name none, and leave it to the language model inside them."""
+    parts = (part for part in model.modules() if isinstance(part, PreTrainedModel))
+    layers = (part.get_output_embeddings() for part in parts)
+    return next((layer for layer in layers if layer is not None), None)
+
+
 @contextmanager
-def recording_calls(model: nn.Module) -> Iterator[set[str]]:
-    """Yields the names of the modules that have run inside the block."""
+def recording_calls(
+    model: nn.Module, when: Callable[[], bool] = lambda: True
+) -> Iterator[set[str]]:
+    """Yields the names of the modules that have run inside the block, at a time `when` held."""
     called: set[str] = set()
+
+    def note(name: str, *_: object) -> None:
+        if when():
+            called.add(name)
+
     with ExitStack() as hooks:
         for name, module in model.named_modules():
-            hooks.enter_context(module.register_forward_pre_hook(lambda *_, n=name: called.add(n)))
+            hooks.enter_context(module.register_forward_pre_hook(functools.partial(note, name)))
         yield called
 
 

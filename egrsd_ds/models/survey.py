@@ -104,12 +104,24 @@ class _Watcher(TorchFunctionMode):
         return q.new_zeros(len(q), q.shape[2], q.shape[1], v.shape[-1]), None
 
 
+class _AllText(TorchFunctionMode):
+    """Lets a mask look up far tokens in its table of image blocks, where text is in block -1."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.__getitem__ and args[0].dim() == 2 and isinstance(args[1], tuple):
+            table, (_, tokens) = args
+            if table.is_meta or (table == -1).all():
+                return torch.full_like(tokens, -1)
+        return func(*args, **(kwargs or {}))
+
+
 def _window(allows: Callable[..., Tensor], device: torch.device) -> int | None:
     """How many keys a query sees, itself included: None for all, and 0 for another pattern."""
     device = torch.device("cpu") if device.type == "meta" else device
     keys, zero = torch.arange(_FAR + 3, device=device), torch.tensor(0, device=device)
     queries = keys[_FAR : _FAR + 2, None]
-    seen = allows(zero, zero, queries, keys).expand(2, -1)
+    with _AllText():
+        seen = allows(zero, zero, queries, keys).expand(2, -1)
     count = int(seen[0].sum())
     window = None if count > _FAR else count
     behind = queries - keys

@@ -25,7 +25,12 @@ from egrsd_ds.models.packed_path import PackedPath
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathering_by_layer, is_sharded
-from egrsd_ds.models.structure import find_towers, has_fused_experts, recording_calls
+from egrsd_ds.models.structure import (
+    find_output_layer,
+    find_towers,
+    has_fused_experts,
+    recording_calls,
+)
 from egrsd_ds.models.survey import Obstacle, survey
 
 # Real text, on which pretrained weights are at their least sensitive to rounding.
@@ -138,9 +143,13 @@ def _take_reference(policy: Policy, tokenizer: Any) -> Reference:
         return model(input_ids=torch.tensor([tokens], device=device), use_cache=False).logits[0]
 
     seen: list[Tensor] = []
-    layer = model.get_output_embeddings()
+    layer = find_output_layer(model)
+    assert layer is not None
     with (
-        recording_calls(model) as policy.called,
+        _keeping_weights(model),
+        torch.enable_grad(),  # to see where the model turns it off, as for a sparse selection
+        recording_calls(model, torch.is_grad_enabled) as policy.called,
+        recording_calls(model) as called,
         layer.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0][0])),
     ):
         logits = alone(first).float()
@@ -150,13 +159,24 @@ def _take_reference(policy: Policy, tokenizer: Any) -> Reference:
         output.calibrate(alone(second))
     _check_head(output(seen[0], Head.logits), logits, policy.dtype)
     if is_multimodal(model.config):
-        policy.towers = find_towers(model, policy.called)
+        policy.towers = find_towers(model, called)
         for name in policy.towers:
             model.set_submodule(name, nn.Module())
+            vars(model.get_submodule(name)).update(device=device, dtype=policy.dtype)  # some ask
 
     rows = output.weight[:: max(output.width // _SAMPLED_LOGITS, 1)].float()
     assert tap.hidden is not None
     return Reference((first, second), (seen[0], tap.hidden[0]), rows - rows.mean(0))
+
+
+@contextmanager
+def _keeping_weights(model: nn.Module) -> Iterator[None]:
+    """Weights that a pass has rescaled would be exported so, and ZeRO-3 would lose the change."""
+    before = [(w, w._version, w.detach().flatten()[:8].clone()) for w in model.parameters()]
+    yield
+    for weight, version, start in before:
+        if weight._version != version and not (len(start) and weight.flatten()[:8].equal(start)):
+            raise Obstacle("its forward pass changes its own weights")
 
 
 def _check_head(ours: Tensor, own: Tensor, dtype: torch.dtype) -> None:
@@ -237,7 +257,7 @@ def _check_own_decoding(policy: Policy, reference: Reference) -> None:
         with _keeping_called(policy):
             found = policy.extend(ids[:, start:stop], past, lambda _, x: _unscaled(policy, x))
         expected = torch.stack([hidden[stop - 1] for hidden in reference.hidden])
-        _compare(policy, reference, found, expected, "a prefix gives")
+        _compare(policy, reference, found, expected, "the start of a text, run alone, gives")
         sizes.append(_tensor_bytes(past) // len(ids))
     policy.cache_bytes = max(sizes[2] - sizes[1], 0), sizes[2]
 
