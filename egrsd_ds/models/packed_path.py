@@ -17,6 +17,7 @@ from egrsd_ds.models.attention import Variant, packed_attention
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.packing import Packed
 from egrsd_ds.models.recurrent import CACHE_NAMES, cache_parameter, joined
+from egrsd_ds.models.structure import set_attention
 from egrsd_ds.models.survey import Survey
 
 _IMPLEMENTATION = "egrsd_packed"
@@ -34,7 +35,7 @@ class PackedPath:
     def __init__(self, model: Any, survey: Survey, *, flash: bool) -> None:
         self.current, self.flash, self.survey = Pass(), flash, survey
         self._config = text_config(model.config)
-        model.set_attn_implementation(_IMPLEMENTATION)
+        set_attention(model, _IMPLEMENTATION)
         for module, window in survey.windows.items():
             vars(module)["egrsd_attend"] = functools.partial(self._attend, window)
         for mixer in survey.mixers:

@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from torch import nn
 from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
+from transformers.utils import logging as transformers_logging
 
 
 def decoder_layers(module: nn.Module) -> list[nn.Module]:
@@ -58,6 +59,16 @@ def find_towers(model: nn.Module, called: Collection[str]) -> dict[str, nn.Modul
         elif parent in busy and name not in busy and next(module.parameters(), None) is not None:
             found[name] = module
     return found
+
+
+def set_attention(model: PreTrainedModel, implementation: str) -> None:
+    """transformers would warn of undefined behaviour in each tower that has been taken out."""
+    verbosity = transformers_logging.get_verbosity()
+    transformers_logging.set_verbosity_error()
+    try:
+        model.set_attn_implementation(implementation)
+    finally:
+        transformers_logging.set_verbosity(verbosity)
 
 
 def has_fused_experts(model: nn.Module) -> bool:

@@ -16,7 +16,7 @@ from transformers import AttentionInterface, AttentionMaskInterface
 
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.recurrent import cache_parameter
-from egrsd_ds.models.structure import decoder_layers
+from egrsd_ds.models.structure import decoder_layers, set_attention
 
 _IMPLEMENTATION = "egrsd_survey"
 _FAR = 1 << 21  # a position beyond any window
@@ -43,7 +43,7 @@ def survey(model: Any, run: Callable[[], object]) -> Survey:
     watcher = _Watcher()
     AttentionInterface.register(_IMPLEMENTATION, watcher.attention)
     AttentionMaskInterface.register(_IMPLEMENTATION, watcher.mask)
-    model.set_attn_implementation(_IMPLEMENTATION)
+    set_attention(model, _IMPLEMENTATION)
     if text_config(model.config)._attn_implementation != _IMPLEMENTATION:
         raise Obstacle("its attention does not use transformers' attention interface")
     try:

@@ -30,6 +30,7 @@ from egrsd_ds.models.structure import (
     find_towers,
     has_fused_experts,
     recording_calls,
+    set_attention,
 )
 from egrsd_ds.models.survey import Obstacle, survey
 
@@ -74,7 +75,7 @@ def choose_path(policy: Policy, tokenizer: Any, attention: str) -> None:
             if policy.packed_path is not None:
                 policy.packed_path.remove()
                 policy.packed_path = None
-            policy.model.set_attn_implementation(own)
+            set_attention(policy.model, own)
             policy.caches = True
             if _obstacle(_check_own_decoding, policy, reference):
                 policy.caches = False

@@ -1,13 +1,16 @@
 """Training on architectures that the package was not written for."""
 
 import json
+import logging
 import re
 import subprocess
 import sys
 
 import pytest
 
+from tests.architectures.tiny import save_tiny
 from tests.architectures.trial import trial
+from tests.support.policies import open_policy
 from tests.support.runs import ROOT, environment
 
 
@@ -45,3 +48,9 @@ def test_projections_that_only_select_keys_get_no_adapter(tmp_path):
     config = json.loads((tmp_path / "run" / "adapter" / "adapter_config.json").read_text())
     assert not [target for target in config["target_modules"] if "indexer" in target]
     assert "No gradient reaches" not in result.detail
+
+
+def test_taking_a_tower_out_draws_no_warning(tmp_path, caplog, monkeypatch):
+    save_tiny("llava", tmp_path)
+    monkeypatch.setattr(logging.getLogger("transformers"), "propagate", True)
+    assert open_policy(tmp_path)[1].towers and "sub-config" not in caplog.text
