@@ -72,7 +72,7 @@ def group_results(
     results: Sequence[Result], baseline: str | Sequence[Result] | None = None
 ) -> list[Group]:
     """One group for each protocol. `baseline` is a label, "none", or some of the results."""
-    results = _without_copies(results)
+    results = _without_copies(_without_regraded(results))
     named = labels([configuration_of(result.subject) for result in results])
     wanted = _baseline_label(baseline, named)
     groups = []
@@ -106,11 +106,33 @@ def _split(results: Iterable[Result], key: Callable[[Result], Hashable]) -> list
     return list(parts.values())
 
 
+def _sampling(result: Result) -> Hashable:
+    return _protocol(result), _configuration(result), _training_seed(result), result.seed
+
+
+def _without_regraded(results: Sequence[Result]) -> list[Result]:
+    """Of one evaluation by several versions of the grader, only the newest counts."""
+    newest = {
+        _sampling(alike[0]): max(alike, key=lambda result: result.grader_version)
+        for alike in _split(results, _sampling)
+    }
+    kept = []
+    for result in results:
+        newer = newest[_sampling(result)]
+        if result.grader_version == newer.grader_version or result.protocol.get("reward_function"):
+            kept.append(result)
+        else:
+            logger.info(
+                "Left out: %s, as %s is the same evaluation by version %d of the grader.",
+                *(result.folder, newer.folder, newer.grader_version),
+            )
+    return kept
+
+
 def _without_copies(results: Sequence[Result]) -> list[Result]:
     def identity(result: Result) -> Hashable:
         outcomes = frozenset((name, b.per_problem) for name, b in result.benchmarks.items())
-        made = _protocol(result), _configuration(result), _training_seed(result), result.seed
-        return made, outcomes
+        return _sampling(result), outcomes
 
     distinct = []
     for first, *copies in _split(results, identity):

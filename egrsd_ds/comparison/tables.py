@@ -132,7 +132,24 @@ def _warnings(group: Group, groups: Sequence[Group]) -> tuple[str, ...]:
         )
     if group.quick:
         found.append("QUICK evaluation: fewer problems, samples and tokens than a full one.")
-    return (*found, *data_warnings(group.rows))
+    return (*found, *_grader_warnings(group), *data_warnings(group.rows))
+
+
+def _grader_warnings(group: Group) -> list[str]:
+    versions = sorted({result.grader_version for row in group.rows for result in row.results})
+    if len(versions) == 1 or group.protocol.get("reward_function"):
+        return []
+    each = [
+        f"version {version} graded "
+        + listed([r for r in group.rows if any(e.grader_version == version for e in r.results)])
+        for version in versions
+    ]
+    older = [e for row in group.rows for e in row.results if e.grader_version != versions[-1]]
+    return [
+        f"DIFFERENT GRADERS: {'; '.join(each)}. A difference may come from the grader alone. Grade "
+        f"each older evaluation again, without sampling, as in `egrsd grade {older[0].folder}`, "
+        "and add the new folders to `egrsd compare`."
+    ]
 
 
 def _distinctions(group: Group, groups: Sequence[Group]) -> list[str]:

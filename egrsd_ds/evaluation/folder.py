@@ -1,9 +1,10 @@
 """A result folder while it fills: what it was started with, and which samples it has."""
 
 import json
+import logging
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,13 @@ from egrsd_ds.evaluation.results import (
     Key,
     Sample,
     check_version,
+    read_result,
     read_samples,
 )
+from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.tracking.files import JsonLines, write_json
+
+logger = logging.getLogger(__name__)
 
 STATE = "evaluation.json"
 _RESULTS = (SAMPLES, SUMMARY, TABLE, "config.yaml", "metrics.jsonl", "adapter_config.json")
@@ -51,7 +56,19 @@ def samples_done(folder: Path, identity: Mapping[str, Any]) -> frozenset[Key]:
             f"{folder} holds an evaluation with other settings: {'; '.join(changes)}. Give "
             "another --output-dir, or the earlier settings to go on with it."
         )
+    if is_logged(folder) and not identity.get("reward_function"):
+        _warn_of_another_grader(folder)
     return done
+
+
+def _warn_of_another_grader(folder: Path) -> None:
+    with suppress(UserError):  # whoever needs the summary reports its damage
+        if (version := read_result(folder).grader_version) != GRADER_VERSION:
+            logger.warning(
+                "%s was graded by version %d of the grader, and this is version %d. "
+                "`egrsd grade %s` grades it again, without sampling.",
+                *(folder, version, GRADER_VERSION, folder),
+            )
 
 
 def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:

@@ -2,9 +2,8 @@
 
 import itertools
 import json
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
-from concurrent.futures import Future
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -29,12 +28,10 @@ from egrsd_ds.evaluation.results import (
     read_samples,
 )
 from egrsd_ds.evaluation.summary import summarise
-from egrsd_ds.evaluation.verdicts import with_marks, with_verdict
+from egrsd_ds.evaluation.verdicts import AT_ONCE, graded, with_marks
 from egrsd_ds.rewards.grader import Grader
-from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.tracking.folder import locked, new_run_folder
 
-_AT_ONCE = 256  # samples held in memory
 _RULES = ("lenient", "reward_function")
 
 
@@ -71,7 +68,7 @@ def grade_saved(
         refuse_occupied(folder)
         cleanup.enter_context(locked(folder))
         try:
-            problems = _write(folder, _graded(itertools.chain(head, samples), grader))
+            problems = _write(folder, graded(itertools.chain(head, samples), grader))
             _check_whole(earlier, folder, path)
         except BaseException:  # it is quickly redone, and would block the folder
             (folder / SAMPLES).unlink(missing_ok=True)
@@ -106,37 +103,10 @@ def _holds_samples(path: Path) -> bool:
     return False
 
 
-def _graded(samples: Iterable[Sample], grader: Grader) -> Iterator[Sample]:
-    """In their order, with a bounded number at the grader."""
-    waiting: deque[tuple[Sample, Future[Verdict] | None]] = deque()
-
-    def oldest() -> Sample:
-        sample, verdict = waiting.popleft()
-        return with_verdict(sample, verdict.result()) if verdict else sample
-
-    for sample in samples:
-        row = sample.row or {
-            "problem": sample.problem,
-            "solution": sample.solution,
-            "answer": sample.gold,
-        }
-        problem, verdict = Problem(sample.problem, answer=sample.gold, row=row), None
-        if sample.fit != "too_long":
-            opened = sample.reasoning_open
-            verdict = grader.using(sample.marks).submit(
-                sample.completion, problem, reasoning_open=opened
-            )
-        waiting.append((sample, verdict))
-        if len(waiting) > _AT_ONCE:
-            yield oldest()
-    while waiting:
-        yield oldest()
-
-
 def _write(folder: Path, samples: Iterator[Sample]) -> dict[str, dict[int, Problem]]:
     """Returns each benchmark's problems by index."""
     problems: dict[str, dict[int, Problem]] = defaultdict(dict)
-    while batch := list(itertools.islice(samples, _AT_ONCE)):
+    while batch := list(itertools.islice(samples, AT_ONCE)):
         append_samples(folder, batch)
         for sample in batch:
             problem = Problem(sample.problem, answer=sample.gold, system=sample.system)

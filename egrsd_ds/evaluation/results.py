@@ -10,6 +10,7 @@ from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.intervals import Estimate
 from egrsd_ds.evaluation.scores import PerProblem, Scores
+from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
 from egrsd_ds.tracking.files import write_json
 
 FORMAT_VERSION = 1
@@ -42,6 +43,7 @@ class Sample:
     score: float = 0.0
     status: str = "unanswered"  # a `Verdict`'s
     detail: str = ""
+    grader_version: int = GRADER_VERSION  # of the rules that gave the verdict
     token_ids: tuple[int, ...] = ()  # the completion's, with the end token
     row: Mapping[str, Any] = field(default_factory=dict)  # kept only for a reward function
 
@@ -99,6 +101,7 @@ class Result:
     seed: int | None = None
     departures: tuple[str, ...] = ()  # from the paper's protocol, in words
     environment: Mapping[str, Any] = field(default_factory=dict)  # engine, dtype, ranks
+    grader_version: int = GRADER_VERSION
 
     @property
     def quick(self) -> bool:
@@ -155,6 +158,7 @@ def write_summary(result: Result) -> None:
         **_spelled(result.scores, tuple(vars(result.scores))),
         "departures": result.departures,
         "protocol": result.protocol,
+        "grader_version": result.grader_version,
         "seed": result.seed,
         "environment": result.environment,
         "evaluated": asdict(result.subject),
@@ -179,6 +183,7 @@ def read_result(path: str | Path) -> Result:
             seed=summary["seed"],
             departures=tuple(summary["departures"]),
             environment=summary["environment"],
+            grader_version=int(summary.get("grader_version", FIRST_GRADER_VERSION)),
         )
     except FileNotFoundError:
         raise UserError(
@@ -216,6 +221,7 @@ def read_samples(path: str | Path) -> Iterator[Sample]:
             try:
                 row = _known(Sample, json.loads(line))
                 row["token_ids"] = tuple(row.get("token_ids", ()))
+                row.setdefault("grader_version", FIRST_GRADER_VERSION)
                 yield Sample(**row)
             except (ValueError, TypeError, AttributeError):
                 if line.endswith(b"\n") and line.strip():

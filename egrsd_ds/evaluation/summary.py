@@ -8,6 +8,7 @@ from statistics import fmean
 from typing import Any
 
 from egrsd_ds.evaluation.protocol import departures
+from egrsd_ds.evaluation.regrading import regrade_outdated
 from egrsd_ds.evaluation.results import (
     TABLE,
     BenchmarkResult,
@@ -51,6 +52,7 @@ def summarise(
     environment: Mapping[str, Any],
 ) -> Result:
     """Score the folder's samples, and write its table and, last of all, its summary."""
+    regrade_outdated(folder, protocol)
     tallies: dict[str, dict[int, _Tally]] = defaultdict(lambda: defaultdict(_Tally))
     for sample in read_samples(folder):
         tallies[sample.benchmark][sample.problem_index].add(sample)

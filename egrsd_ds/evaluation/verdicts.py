@@ -1,14 +1,20 @@
 """Puts the grader's verdict on a sample."""
 
 import json
-from collections.abc import Mapping
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
 from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.data.cells import as_text
+from egrsd_ds.data.problem import Problem
 from egrsd_ds.evaluation.results import Sample
-from egrsd_ds.rewards.verdict import Verdict
+from egrsd_ds.rewards.grader import Grader
+from egrsd_ds.rewards.verdict import GRADER_VERSION, Verdict
+
+AT_ONCE = 256  # samples held in memory
 
 
 def with_verdict(sample: Sample, verdict: Verdict) -> Sample:
@@ -19,7 +25,35 @@ def with_verdict(sample: Sample, verdict: Verdict) -> Sample:
         score=verdict.score,
         status=verdict.status,
         detail=verdict.detail,
+        grader_version=GRADER_VERSION,
     )
+
+
+def graded(samples: Iterable[Sample], grader: Grader) -> Iterator[Sample]:
+    """In their order, with a bounded number at the grader."""
+    waiting: deque[tuple[Sample, Future[Verdict] | None]] = deque()
+
+    def oldest() -> Sample:
+        sample, verdict = waiting.popleft()
+        return with_verdict(sample, verdict.result()) if verdict else sample
+
+    for sample in samples:
+        row = sample.row or {
+            "problem": sample.problem,
+            "solution": sample.solution,
+            "answer": sample.gold,
+        }
+        problem, verdict = Problem(sample.problem, answer=sample.gold, row=row), None
+        if sample.fit != "too_long":
+            opened = sample.reasoning_open
+            verdict = grader.using(sample.marks).submit(
+                sample.completion, problem, reasoning_open=opened
+            )
+        waiting.append((sample, verdict))
+        if len(waiting) > AT_ONCE:
+            yield oldest()
+    while waiting:
+        yield oldest()
 
 
 def with_marks(sample: Sample, marks: ReasoningMarks) -> Sample:

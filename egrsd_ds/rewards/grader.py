@@ -5,10 +5,12 @@ import os
 import threading
 from collections.abc import Mapping
 from concurrent.futures import Future
+from functools import partial
 from typing import Any, Protocol, Self
 
 from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
+from egrsd_ds.rewards.choices import gold_choice, options_in
 from egrsd_ds.rewards.extract import final_answer
 from egrsd_ds.rewards.notation import plain_integer
 from egrsd_ds.rewards.pool import Job, WorkerPool
@@ -18,7 +20,7 @@ __all__ = ["Grader", "Verdict", "grade"]
 
 
 class Gradable(Protocol):
-    """What the grader reads of a problem."""
+    """What the grader reads of a problem. It also uses `problem` and `options`, if they exist."""
 
     @property
     def answer(self) -> str: ...
@@ -59,13 +61,18 @@ class Grader:
         `reasoning_open` says that the prompt opened the reasoning. The future raises `UserError`
         if the user's reward function fails, and `RunError` if no worker can start.
         """
-        answer = final_answer(completion, reasoning_open=reasoning_open, marks=self._marks)
+        find = partial(final_answer, completion, reasoning_open=reasoning_open, marks=self._marks)
         if self._settings.reward_function is not None:
-            return self._pool.submit(Job((completion, dict(problem.row)), answer))
+            return self._pool.submit(Job((completion, dict(problem.row)), find()))
+        question = getattr(problem, "problem", "")
+        # A stored sample has its options only in the problem's text.
+        options = getattr(problem, "options", ()) or options_in(question)
+        answer = find(choice=gold_choice(problem.answer, options) is not None)
         anywhere = completion if self._settings.lenient else None
         verdict = _without_worker(answer, problem.answer)
         if verdict is None or (anywhere and not verdict.correct and verdict.status != "error"):
-            return self._pool.submit(Job((answer, problem.answer, anywhere), answer))
+            arguments = answer, problem.answer, anywhere, question, options
+            return self._pool.submit(Job(arguments, answer))
         done: Future[Verdict] = Future()
         done.set_result(verdict)
         return done
@@ -83,10 +90,11 @@ class Grader:
 
 def grade(completion: str, gold: str) -> bool:
     """Whether the completion's final answer equals `gold`. Works from any thread; never hangs."""
-    answer, gold = final_answer(completion), str(gold)
+    gold = str(gold)
+    answer = final_answer(completion, choice=gold_choice(gold) is not None)
     verdict = _without_worker(answer, gold)
     if verdict is None:
-        verdict = _shared_pool().submit(Job((answer, gold, None), answer)).result()
+        verdict = _shared_pool().submit(Job((answer, gold, None, "", ()), answer)).result()
     return verdict.correct
 
 

@@ -3,6 +3,10 @@
 from dataclasses import dataclass
 from typing import Self
 
+# Raise it whenever a rule changes a verdict. What was stored without a version has the first.
+GRADER_VERSION = 2
+FIRST_GRADER_VERSION = 1
+
 
 @dataclass(frozen=True)
 class Verdict:

@@ -98,9 +98,9 @@ def _math_judge() -> Callable[[bytes], Reply]:
     equality.equal(r"\frac{\sqrt{2}}{2} + \sin x", "(x + 1)^2")
 
     def judge(request: bytes) -> Reply:
-        answer, gold, anywhere = pickle.loads(request)
+        answer, gold, anywhere, problem, options = pickle.loads(request)
         try:
-            if answer is not None and equality.equal(answer, gold):
+            if answer is not None and equality.equal(answer, gold, problem, options):
                 return _graded(1.0)
             found = None if anywhere is None else equality.search(anywhere, gold)
         except MemoryError:

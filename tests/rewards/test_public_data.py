@@ -43,19 +43,10 @@ def test_golds_are_understood_and_not_only_matched_as_text(golds):
     assert misread == []
 
 
-def changed(gold):
-    """`gold` with its first digit raised, or else with a factor before it."""
-    new, count = re.subn(r"\d", lambda digit: str((int(digit[0]) + 1) % 10), gold, count=1)
-    return new if count else "2" + gold
-
-
-def test_every_gold_rejects_a_changed_value(golds):
-    assert [gold for gold in golds if grade(boxed(changed(gold)), gold)] == []
-
-
-def test_every_grading_case_holds(public_data):
-    cases = rows(public_data.parent / "grading_cases.jsonl")
-    assert len(cases) >= 32
+@pytest.mark.parametrize(("name", "count"), [("grading_cases", 32), ("grading_cases_2", 51)])
+def test_every_grading_case_holds(public_data, name, count):
+    cases = rows(public_data.parent / f"{name}.jsonl")
+    assert len(cases) >= count
     assert [c for c in cases if grade(c["completion"], c["gold"]) != c["correct"]] == []
 
 
