@@ -149,6 +149,8 @@ def _first_terms(series: Any) -> Any:
 def _close(gold: Any, answer: Any) -> bool:
     """Integers and exact forms must be equal; a decimal may be off by the tolerance."""
     rounded_gold, rounded = gold.has(sympy.Float), gold.has(sympy.Float) or answer.has(sympy.Float)
+    if gold.is_Float and abs(gold) < 10**15 and exact(gold).is_Integer:
+        rounded_gold = False  # 7.0 is an integer
     gold, answer = exact(gold), exact(answer)
     if gold.has(sympy.nan, sympy.zoo) or answer.has(sympy.nan, sympy.zoo):
         return False
