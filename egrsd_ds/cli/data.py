@@ -10,6 +10,7 @@ from typing import Any
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.data import DataSettings
+from egrsd_ds.errors import UserError
 
 # Some readers end a line at these too, though JSON lets them stand unescaped.
 _LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
@@ -37,8 +38,17 @@ def main(argv: list[str]) -> int:
         help="Read the rows as a run with your own reward does: they need no answer, and `row` "
         "shows what the function is given. The function is not loaded.",
     )
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="Grade each gold answer against itself and a changed copy, and print only the "
+        "problems on which the reward would be meaningless. Exits with 1 if there is any.",
+    )
     given = parser.given(argv)
     own_reward = given.pop("reward_function", None) is not None
+    check = given.pop("check", False)
+    if check and own_reward:
+        raise UserError("--check tries the built-in grader, so leave out --reward-function.")
     settings = DataSettings(dataset=given.pop("file"), **given)
 
     from egrsd_ds.data.load import load_problems
@@ -50,9 +60,22 @@ def main(argv: list[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # JSON Lines is UTF-8 whatever the locale; a lone surrogate gets its JSON escape.
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    faults: dict[int, str] = {}
+    if check:
+        from egrsd_ds.rewards.check import check_golds
+
+        faults = {fault.number: fault.reason for fault in check_golds(loaded.problems)}
+        total = len(loaded.problems)
+        print(
+            f"The reward is meaningless on {len(faults):,} of {total:,} problems.", file=sys.stderr
+        )
     try:
-        for problem in loaded.problems:
+        for number, problem in enumerate(loaded.problems, start=1):
+            if check and number not in faults:
+                continue
             row: dict[str, Any] = {name: getattr(problem, name) for name in _FIELDS}
+            if check:
+                row = {"number": number, "fault": faults[number], **row}
             if problem.system:
                 row["system"] = problem.system
             if own_reward:
@@ -62,4 +85,4 @@ def main(argv: list[str]) -> int:
     except BrokenPipeError:
         # Python flushes again on exit, and would complain of the closed pipe there.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0
+    return 1 if faults else 0

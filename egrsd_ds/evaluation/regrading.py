@@ -49,4 +49,5 @@ def _settings(folder: Path, protocol: Mapping[str, Any]) -> GradingSettings:
     """The evaluation's own limits of time and memory."""
     saved = read_yaml(folder / "config.yaml") if (folder / "config.yaml").exists() else {}
     own = {s.name: saved[s.name] for s in settings_of(GradingSettings) if saved.get(s.name)}
-    return GradingSettings(**own | {"lenient": bool(protocol.get("lenient"))})
+    own["lenient"] = bool(protocol.get("lenient"))
+    return GradingSettings(**own)

@@ -28,7 +28,8 @@ _SET_OFF = re.compile(rf"(^[-\d.,]+ |\S\$ |(?:[\d}}]|\\pi) ?(?:\\[,;: ]|~) ?)({_
 # Words that change or hedge the number before them.
 _NOT_A_UNIT = re.compile(
     r"\b(?:or|and|not|never|no|maybe|perhaps|possibly|unless|if|is|than|least|most|wrong|incorrect"
-    r"|plus|minus|negative|over|divided|times(?= (?!as|a |per|more)[a-z])|doubled?|tripled?|twice|halved|factorial"
+    r"|plus|minus|negative|over|divided|times(?= (?!as|a |per|more)[a-z])"
+    r"|doubled?|tripled?|twice|halved|factorial"
     r"|(?<![a-z] )(?:squared|cubed)|half|halves|(?:third|fourth|fifth|tenth)(?! [a-z])|thirds"
     r"|(?:four|fif|six|seven|eigh|nin|ten|twelf|hundred|thousand|million)ths"
     r"|dozens?|(?:hundred|thousand|[a-z]+illion|lakh|crore)s?|pi|theta|alpha|sqrt|root"

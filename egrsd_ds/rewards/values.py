@@ -202,7 +202,7 @@ def _samples(a: Any, b: Any) -> Iterator[tuple[Any, Any]]:
     inner = [f.args[0] for side in (a, b) for f in side.atoms(sympy.log)]
     inner += [p.base for side in (a, b) for p in side.atoms(sympy.Pow) if not p.exp.is_integer]
     inner = [part for part in inner if part.free_symbols]
-    scales = [1, 1, 4, 9]
+    scales: list[float] = [1, 1, 4, 9]
     if inner or a.has(*_PIECEWISE) or b.has(*_PIECEWISE):
         scales += [0.1, 30, 1000, 10**5]
     if a.has(sympy.Abs) != b.has(sympy.Abs):

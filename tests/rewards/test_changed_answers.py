@@ -1,10 +1,12 @@
 """A gold answer with one number, sign or relation changed is rejected, unless it is still right."""
 
+import json
 import random
 from collections import Counter
 
 import pytest
 
+from egrsd_ds.cli.main import main
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.rewards.changes import changed_answers
@@ -96,3 +98,16 @@ def test_the_check_lists_the_golds_that_cannot_tell_right_from_wrong():
     faults = list(check_golds([Problem("?", answer=gold) for gold in (*sound, *faulty)]))
     assert [(fault.number, fault.gold) for fault in faults] == list(enumerate(faulty, start=7))
     assert all(faulty[fault.gold] in fault.reason for fault in faults)
+
+
+def test_the_data_command_prints_only_the_faulty_rows(tmp_path, capsys):
+    def check(*golds):
+        file = tmp_path / "rows.jsonl"
+        lines = (json.dumps({"problem": f"Find {n}.", "answer": g}) for n, g in enumerate(golds))
+        file.write_text("\n".join(lines))
+        status = main(["data", str(file), "--check"])
+        return status, [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+
+    assert check("7", "x=2") == (0, [])
+    status, (row,) = check("7", "1^{5}", "x=2")
+    assert (status, row["number"], row["problem"], row["answer"]) == (1, 2, "Find 1.", "1^{5}")
