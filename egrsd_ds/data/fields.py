@@ -22,7 +22,7 @@ _WRAPPING = re.compile(r"\\(?:displaystyle|text\w*|math\w+|left|begin\{\w+\*?\})
 _LONGEST_LABEL = 6  # letters and digits before the first of several boxes, as in `x_1 = \boxed{1}`
 
 
-@dataclass
+@dataclass(slots=True)
 class Draft:
     """A problem while it is put together."""
 

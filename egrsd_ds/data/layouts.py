@@ -61,7 +61,7 @@ _BARE_ANSWER = re.compile(r"(?!.*[^\W\d]{2,} [^\W\d]{2,} [^\W\d]{2,}).{1,60}")
 _ALWAYS_FIRST_FROM = 20  # rows
 
 
-@dataclass
+@dataclass(slots=True)
 class Pending:
     """A row that is read, except for what the whole file has to decide."""
 

@@ -133,7 +133,7 @@ def load_problems(
     ]
     names = list(columns.names)
     _require_rows(source, reader, names, left_out.counts, reports, bool(problems), settings.require)
-    warnings += columns.warnings()
+    warnings += columns.warnings(is_first_reader=layouts is None)
     warnings += reports
     warnings += [f"{doubt} in {_count(n, 'row')}: {at}." for doubt, n, at in doubted.entries()]
     chosen = {name: _origins(counts) for name, counts in reader.used.items()}

@@ -92,7 +92,7 @@ class ColumnUse:
     def unread(self) -> tuple[str, ...]:
         return tuple(name for name in self.names if not _is_among(name, self.read))
 
-    def warnings(self) -> list[str]:
+    def warnings(self, is_first_reader: bool) -> list[str]:
         # A sentence that is the same in every row is a notice, not a part of each problem.
         varied = [n for n, seen in self._prose.items() if len(seen) >= min(self._rows, 2)]
         names = [name for name in (*self._suspects, *varied) if not _is_among(name, self.read)]
@@ -100,10 +100,12 @@ class ColumnUse:
             return []
         shown = ", ".join(repr(name[:60]) for name in names[:10])
         subject = f"The columns {shown} are" if names[1:] else f"The column {shown} is"
-        return [
-            f"{subject} not read, but may be part of the problem. To read text from any column, "
-            "name it in --problem-template, as in '{context}\\n\\n{question}\\n\\n{options}'."
-        ]
+        remedy = (
+            "To read text from any column, name it in --problem-template, as in "
+            "'{context}\\n\\n{question}\\n\\n{options}'."
+        )
+        remedy = "Reader 1 reads one column for the problem." if is_first_reader else remedy
+        return [f"{subject} not read, but may be part of the problem. {remedy}"]
 
 
 def _is_among(name: str, read: Collection[str]) -> bool:
