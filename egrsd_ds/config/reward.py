@@ -11,7 +11,7 @@ class GradingSettings(Section):
 
     reward_function: str | None = setting(
         None,
-        "Your own reward in place of math-verify: `package.module:function` or "
+        "Your own reward in place of the built-in grader: `package.module:function` or "
         "`file.py:function`, called with the completion and the whole row.",
     )
     lenient: bool = setting(

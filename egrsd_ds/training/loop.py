@@ -13,6 +13,7 @@ from egrsd_ds.data.order import batch_indices
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import RunError
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
+from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.assembly import Trainer
@@ -110,6 +111,7 @@ class Loop:
                 "reward_statistics": dataclasses.asdict(self.trainer.stepper.statistics),
                 "mlflow_run_id": self.record.tracker.run_id,
                 **self.trainer.fingerprints,
+                "grader_version": GRADER_VERSION,
                 "data": self.data_fingerprint,
                 "rows": self._rows,
                 "settings": self.settings.flat(),

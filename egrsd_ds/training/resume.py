@@ -10,6 +10,7 @@ from egrsd_ds.config.fields import flag
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
 from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
 
 logger = logging.getLogger(__name__)
@@ -94,6 +95,17 @@ def _check_same_run(
         )
     if noted := among(_NOTED_SECTIONS, "dtype", "stop_token"):
         logger.info("Changed since the checkpoint: %s.", "; ".join(noted))
+    was = checkpoint.state.get("grader_version", FIRST_GRADER_VERSION)
+    if (
+        was != GRADER_VERSION
+        and settings.method.spec.samples
+        and not settings.grading.reward_function
+    ):
+        logger.warning(
+            "This run was graded by version %d of the rules, and goes on with version %d, so some "
+            "rewards may differ.",
+            *(was, GRADER_VERSION),
+        )
 
 
 def check_same_models(

@@ -14,11 +14,13 @@ VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))
 pytestmark = pytest.mark.parametrize("stored", VERSIONS, ids=lambda folder: folder.name)
 
 
-def test_a_stored_run_goes_on_as_if_it_had_never_stopped(stored, tmp_path):
+def test_a_stored_run_goes_on_as_if_it_had_never_stopped(stored, tmp_path, messages):
     recipe, run = stored / "run" / "config.yaml", shutil.copytree(stored / "run", tmp_path / "run")
     train(recipe=recipe, output_dir=run, max_steps=4, resume=True)
     train(recipe=recipe, output_dir=tmp_path / "unbroken", max_steps=4)
     assert_same_run(run, tmp_path / "unbroken")
+    train(recipe=recipe, output_dir=run, max_steps=5, resume=True)
+    assert messages.text.count("was graded by version 1") == 1
 
 
 def test_a_stored_adapter_and_evaluation_open_and_compare(stored, tmp_path, capsys):
