@@ -8,10 +8,11 @@ from torch import Tensor
 from transformers import AutoModelForCausalLM
 
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.doctor.outcomes import within
+from egrsd_ds.doctor.outcomes import Failed, within
 from egrsd_ds.head.output import Head
 from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.packing import pack
+from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
 from egrsd_ds.world import World
 
@@ -44,9 +45,16 @@ def check_head(model: ModelSettings, world: World) -> str:
     return within(_error(found, expected), _HEAD_LIMIT[dtype], "values and gradients differ by")
 
 
+def require_packed(policy: Policy, model: ModelSettings) -> None:
+    """A run would fall back and be slow. With the built-in model, this machine is at fault."""
+    if policy.packed_path is None and model.attention != "native":
+        raise Failed(f"the model left the packed path, since {policy.obstacle}")
+
+
 def check_attention(model: ModelSettings, world: World) -> str:
     source, rng = open_source(model), np.random.default_rng(0)
     policy = load_policy(source, model, world.device)
+    require_packed(policy, model)
     rows = [rng.choice(source.tokenizer.encode("0123456789+-="), n).tolist() for n in _LENGTHS]
     packed = pack([(row[:1], row[1:]) for row in rows], world.device)
     table = policy.model.get_input_embeddings().weight.requires_grad_()

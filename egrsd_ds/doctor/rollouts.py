@@ -12,6 +12,7 @@ from torch import Tensor
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.config.training import OptimizerSettings
+from egrsd_ds.doctor.numerics import require_packed
 from egrsd_ds.doctor.outcomes import Failed, Skipped, within
 from egrsd_ds.models.architecture import hidden_size
 from egrsd_ds.models.loading import choose_dtype, load_policy
@@ -66,6 +67,7 @@ def bench(name: str, model: ModelSettings, deepspeed: str, world: World) -> Iter
     config = engine_config(deepspeed, hidden_size(source.config), dtype, 1.0, world)
     with sharded_loading(config):
         policy = load_policy(source, model, world.device)
+    require_packed(policy, model)
     adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=16, lora_alpha=32)))
     policy.checkpoint_activations()
     rng, symbols = np.random.default_rng(world.rank), source.tokenizer.encode("0123456789+-=")

@@ -59,7 +59,7 @@ def test_a_case_worked_out_by_hand():
     # The pivots go from .5 to .975, and from the floor to .9875.
     assert [regimes[name]["restored"] for name in REGIMES] == approx([0, 0, 0, 0.68125])
 
-    said = " ".join(findings(numbers, has_adapter=True))
+    said = " ".join(findings(numbers, {"adapter": "any"}))
     for phrase in (
         "removes 22.2% of the weight|removes 22.3% of the weight",
         "10.0% of the tokens sit at the floor",
@@ -97,7 +97,7 @@ def test_the_normaliser_follows_the_settings(settings, largest):
 def test_an_adapter_is_not_mistaken_for_the_context():
     numbers = statistics(gating_of([[0.5]], adapter=0.7))
     assert numbers["abs_log_ratio"] == approx(0.7)
-    said = " ".join(findings(numbers, has_adapter=True))
+    said = " ".join(findings(numbers, {"adapter": "any"}))
     assert "context changes nothing" in said and "adapter alone moves it by 0.7" in said
 
 

@@ -7,7 +7,8 @@ import torch.nn.functional as F
 
 from egrsd_ds.cli.main import main
 from egrsd_ds.head import logprobs
-from egrsd_ds.models import attention
+from egrsd_ds.models import packed_path
+from egrsd_ds.models.attention import packed_attention
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.rollout.vllm_samplers import VllmSampler
 from egrsd_ds.tracking.store import client
@@ -48,21 +49,25 @@ def test_a_wrong_gradient_in_the_head_fails(doctor, monkeypatch):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
-def test_attention_that_leaks_between_sequences_fails(dtype, doctor, monkeypatch):
-    def leaking(module, q, k, v, mask, **_):
-        whole = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=True)
-        return whole.transpose(1, 2), None
+@pytest.mark.parametrize(("beyond", "sign"), [(0, "left the packed path"), (99, "over the limit")])
+def test_attention_that_leaks_between_sequences_fails(beyond, sign, dtype, doctor, monkeypatch):
+    """Also where it leaks only `beyond` the length that is checked as a model loads."""
 
-    registry = attention.AttentionInterface._global_mapping
-    monkeypatch.setitem(registry, attention.IMPLEMENTATION, leaking)
+    def leaking(q, k, v, *rest, **options):
+        if q.shape[2] <= beyond:
+            return packed_attention(q, k, v, *rest, **options)
+        whole = F.scaled_dot_product_attention(q, k, v, is_causal=True, enable_gqa=True)
+        return whole.transpose(1, 2)
+
+    monkeypatch.setattr(packed_path, "packed_attention", leaking)
     status, text = doctor("--check", "head", "attention", "--dtype", dtype)
-    assert status == 1 and "passed head" in text and "over the limit" in text
+    assert status == 1 and "passed head" in text and sign in text
     assert "FAILED attention" in text and "Failed: attention." in text
 
 
 def test_a_sampler_that_scores_otherwise_fails(doctor, monkeypatch):
     real = KVCache._mask
-    monkeypatch.setattr(KVCache, "_mask", lambda self, window, dtype: real(self, 4, dtype))
+    monkeypatch.setattr(KVCache, "_mask", lambda self, window, dtype: real(self, 24, dtype))
     status, text = doctor("--check=hybrid")
     assert status == 1 and "FAILED hybrid sampler and trainer differ" in text
 
