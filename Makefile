@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: install demo lint test test-long test-vllm test-wheel bench docs
+.PHONY: install demo example lint test test-long test-vllm test-wheel bench docs
 
 install: .venv/.installed
 
@@ -30,6 +30,15 @@ demo: install
 	$(BIN)/deepspeed --num_gpus 1 --quiet launchers/train.py --deepspeed ds_configs/zero2.json --output-dir $(DEMO)
 	$(BIN)/egrsd eval --adapter $(DEMO)/adapter --base --output-dir $(DEMO)/eval
 	$(BIN)/egrsd compare $(DEMO)/eval --output-dir $(DEMO)/comparison
+
+EXAMPLE := runs/$(shell date +%Y%m%d-%H%M%S)-example
+
+example: install
+	$(BIN)/python examples/reading/make_data.py
+	$(BIN)/egrsd train --recipe examples/reading/recipe.yaml --output-dir $(EXAMPLE)
+	$(BIN)/egrsd eval --adapter $(EXAMPLE)/adapter --base --output-dir $(EXAMPLE)/eval
+	$(BIN)/egrsd compare $(EXAMPLE)/eval --output-dir $(EXAMPLE)/comparison
+	$(BIN)/python examples/reading/breakdown.py $(EXAMPLE)/eval
 
 lint: install
 	$(BIN)/ruff check .

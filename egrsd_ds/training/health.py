@@ -83,7 +83,8 @@ class Health:
         return always or self._flat_steps >= _FLAT_STEPS or self._flat_rollouts >= _FLAT_ROLLOUTS
 
     def _rewards(self, outcome: Outcome, metrics: Metrics, flat: bool) -> str | None:
-        if not outcome.verdicts:
+        # A divergence method learns from its teacher, whatever the grader makes of its rollouts.
+        if not outcome.verdicts or not self._method.spec.needs_answer:
             return None
         start = "the rewards give no signal: " if flat else ""
         if flat and any(outcome.rewards):

@@ -1,3 +1,4 @@
+import json
 from statistics import fmean
 
 import pytest
@@ -7,6 +8,7 @@ from egrsd_ds import evaluate, train
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.demo.build import build
 from egrsd_ds.demo.task import chains, demo_problems
+from tests.support.runs import metrics
 
 
 def test_the_held_out_problems_are_in_neither_training_set_and_their_answers_are_right():
@@ -42,3 +44,28 @@ def test_training_makes_held_out_answers_better_and_shorter(seeds, tmp_path):
     assert 30 <= before.avg <= 65
     assert fmean(result.avg for result in after) >= before.avg + 5
     assert fmean(result.avg_len for result in after) < before.avg_len
+
+
+def accuracy(folder, adapter=None):
+    """On the held-out problems, under the demo's own protocol."""
+    given = {"adapter": adapter} if adapter else {}
+    return evaluate(**given, benchmark="demo-test", samples=2, output_dir=folder).last.avg
+
+
+@pytest.mark.long
+def test_siblings_teach_where_no_solution_is_written(tmp_path):
+    rows = [{"problem": p.problem, "answer": p.answer} for p in demo_problems("train")]
+    file = tmp_path / "answers.jsonl"
+    file.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    run = train(dataset=file, reference="sibling", advantage="group", output_dir=tmp_path / "run")
+    assert max(metrics(run.output_dir, "no_reference")) < 0.5
+    assert accuracy(tmp_path / "after", run.adapter) >= accuracy(tmp_path / "before") + 8
+
+
+@pytest.mark.long
+def test_forced_answers_bring_reward_back_under_a_cap_that_cuts_rollouts_off(tmp_path):
+    cut = train(max_completion_length=22, max_steps=5, output_dir=tmp_path / "cut").output_dir
+    assert fmean(metrics(cut, "truncated")) > 0.9 and fmean(metrics(cut, "reward")) < 0.02
+    run = train(max_completion_length=22, force_answer=4, output_dir=tmp_path / "forced")
+    assert fmean(metrics(run.output_dir, "accuracy")[:5]) > 0.1
+    assert accuracy(tmp_path / "after", run.adapter) >= accuracy(tmp_path / "before") + 5
