@@ -264,19 +264,24 @@ class VllmEngine:
         if (length := len(request.prompt) + request.max_tokens) > self._shape.window:
             # vLLM would cut the completion short and say nothing.
             raise RunError(f"{length} tokens do not fit vLLM's window of {self._shape.window}.")
-        return SamplingParams(
-            temperature=how.temperature,
-            top_p=how.top_p,
-            top_k=how.top_k,
-            seed=request.seed,
-            max_tokens=request.max_tokens,
-            stop_token_ids=list(self._end_tokens),
-            ignore_eos=True,  # vLLM's own idea of the end, that is
-            logprobs=how.top_k if how.masks else 0,
-            flat_logprobs=True,
-            detokenize=False,
-            output_kind=RequestOutputKind.FINAL_ONLY,
-        )
+        try:
+            return SamplingParams(
+                temperature=how.temperature,
+                top_p=how.top_p,
+                top_k=how.top_k,
+                seed=request.seed,
+                max_tokens=request.max_tokens,
+                stop_token_ids=list(self._end_tokens),
+                ignore_eos=True,  # vLLM's own idea of the end, that is
+                logprobs=how.top_k if how.masks else 0,
+                flat_logprobs=True,
+                detokenize=False,
+                output_kind=RequestOutputKind.FINAL_ONLY,
+            )
+        except Exception as error:  # it only validates, and releases differ in what they raise
+            raise UserError(
+                f"vLLM refuses the sampling settings: {error} --rollout hybrid takes them."
+            ) from error
 
     def _agreed(self, stop: bool) -> bool:
         """The ranks of a replica must leave at the same step, or the rest would wait for ever."""

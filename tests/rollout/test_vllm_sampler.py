@@ -231,11 +231,13 @@ def test_vllm_knows_the_arguments_that_it_would_get_on_a_gpu():
 
 def test_the_kept_tokens_are_the_top_k_within_the_nucleus():
     requests = [Request((16, 10, 17), 8, seed) for seed in range(4)]
-    how, plain = Distribution(3.0, 0.8, 30, masks=True), oracle.plain_model(MODEL_FOLDER)
-    sizes = set()
-    for done in complete(open_vllm(MODEL_FOLDER).sampler, requests, how):
-        scores = oracle.log_distribution(plain, (16, 10, 17), done.tokens).detach() / 3
-        scores = TopPLogitsWarper(0.8)(None, TopKLogitsWarper(30)(None, scores))
+    how, plain = Distribution(2.0, 0.95, 30, masks=True), oracle.plain_model(MODEL_FOLDER)
+    sizes, sampler = set(), open_vllm(MODEL_FOLDER).sampler
+    with pytest.raises(UserError, match=r"temperature must be.*--rollout hybrid"):
+        complete(sampler, requests, Distribution(3.0))
+    for done in complete(sampler, requests, how):
+        scores = oracle.log_distribution(plain, (16, 10, 17), done.tokens).detach() / 2
+        scores = TopPLogitsWarper(0.95)(None, TopKLogitsWarper(30)(None, scores))
         for token, kept, row in zip(done.tokens, done.kept.tolist(), scores, strict=True):
             assert token in kept and set(kept) - {-1} == set(
                 row.isfinite().nonzero()[:, 0].tolist()
