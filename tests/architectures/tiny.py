@@ -53,7 +53,7 @@ _LIMITS = {
     r"d_model|n_embd|lru_width|(output|base|latent)_channels|adapter_(in|out)_dim": 64,
     r"adapter_input_size|decoder_dim|codebook_dim": 64,
     r"upsample_(groups|initial_channel)|mamba_d_ssm": 64,
-    r"num_filters": 2,
+    r"num_filters|logits_scaling|logits_mup_width_multiplier": 2,
     r"embedding_multiplier|scale_emb": 2,  # or tied weights only ever repeat the last token
 }
 _ALIKE = (("num_key_value_heads", "num_attention_heads"), ("head_dim", "qk_rope_head_dim"))
@@ -146,6 +146,8 @@ def _make_consistent(values, default):
     if "mamba_d_head" in values:
         inner = values.get("mamba_d_ssm") or values["mamba_expand"] * values["hidden_size"]
         values["mamba_d_head"] = inner // values["mamba_n_heads"]
+    if values.get("logit_scale"):  # with flat logits the loss is mostly rounding
+        values["logit_scale"] = 0.5
     if "is_decoder" in values:  # BERT and its kin are causal only when they are told to be
         values["is_decoder"] = True
     if 0 < (values.get("max_position_embeddings") or 0) < _LEAST_POSITIONS:
