@@ -1,6 +1,7 @@
 """The teacher's and the student's passes over this rank's micro-batches."""
 
 import dataclasses
+import functools
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.packing import FILLER, Packed, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.objectives.importance import importance_weighted
 from egrsd_ds.objectives.tokens import Targets, TeacherScores, loss_function
 from egrsd_ds.rollout.protocol import Distribution
 from egrsd_ds.training.engine import Engine
@@ -38,6 +40,8 @@ class Signals:
     largest_entropy: float
     gamma: float
     mix: float = 1.0
+    staleness: int = 0  # steps taken since the rollouts were sampled
+    importance_cap: float | None = None  # None if the step has no importance weights
 
 
 @dataclass(frozen=True)
@@ -70,9 +74,9 @@ class Passes:
     def learn(
         self, rollouts: Sequence[Rollout], scores: Mapping[int, TeacherScores], signals: Signals
     ) -> Sums:
-        """Accumulate the step's gradient."""
+        """Accumulate the step's gradient. Each of `rollouts` has a loss."""
         values: dict[str, list[Tensor]] = defaultdict(list)
-        groups = self._groups(rollouts, lambda r: r.prompt if self.has_loss(r) else (), self.policy)
+        groups = self._groups(rollouts, lambda r: r.prompt, self.policy)
         with self.teacher.own_head() as head, self.engine.accumulating():
             for group in groups or [[]]:
                 if group:
@@ -82,17 +86,24 @@ class Passes:
         return _sums(values)
 
     @torch.no_grad()
+    def logprobs(self, rollouts: Sequence[Rollout], temperature: float = 1.0) -> dict[int, Tensor]:
+        """log p of the tokens under the active adapter, for this rank's rollouts, by index."""
+        found: dict[int, Tensor] = {}
+        for group in self._groups(rollouts, lambda r: r.prompt, self.policy):
+            pairs = [(rollouts[i].prompt, rollouts[i].tokens) for i in group]
+            packed = pack(pairs or [FILLER], self.world.device)
+            use = functools.partial(Head.logprobs, tokens=packed.tokens, temperature=temperature)
+            found |= zip(group, self.policy.run(packed, use).split(packed.counts), strict=False)
+        return found
+
     def drift(self, rollouts: Sequence[Rollout]) -> Sums:
-        """`base_kl`: the mean of log p_student − log p_base over the sampled tokens."""
-        gaps = []
+        """`base_kl`: the mean of log p_sampler − log p_base over the sampled tokens."""
         with self.adapters.using(None):
-            for group in self._groups(rollouts, lambda r: r.prompt, self.policy):
-                pairs = [(rollouts[i].prompt, rollouts[i].tokens) for i in group]
-                packed = pack(pairs or [FILLER], self.world.device)
-                base = self.policy.run(packed, lambda head, x, p=packed: head.stats(x, p.tokens)[0])  # type: ignore[misc]
-                if group:
-                    gaps.append(self._sampled_logprobs([rollouts[i] for i in group]) - base)
-        return _sums({"base_kl": gaps} if gaps else {})
+            base = self.logprobs(rollouts)
+        if not base:
+            return {}
+        sampled = self._sampled_logprobs([rollouts[index] for index in base])
+        return _sums({"base_kl": [sampled - torch.cat(list(base.values()))]})
 
     def _backward(
         self,
@@ -110,11 +121,18 @@ class Passes:
 
         def loss(head: Head, hidden: Tensor) -> Tensor:
             terms = loss_function(self.method)(head, hidden, targets, self.method)
+            if cap := signals.importance_cap:
+                sampler = hidden.new_tensor(
+                    [x for rollout in own for x in rollout.sampler_logprobs], dtype=torch.float32
+                )
+                terms = importance_weighted(terms, head, hidden, targets, sampler, cap)
             metrics = {"loss": terms.losses, **terms.metrics}
             if len(sampled):
                 metrics |= spot_checks(head, hidden, packed, sampled, self.distribution)
                 if terms.logprobs is not None and targets.temperature == 1:
                     metrics["logprob_gap"] = (terms.logprobs - sampled).abs()
+                if signals.staleness:  # the gap would hold the updates since then, too
+                    del metrics["logprob_gap"]
             for name, value in metrics.items():
                 values[name].append(value.detach())
             return terms.losses.sum() / signals.tokens
@@ -174,8 +192,7 @@ class Passes:
         """
         # A teacher's forward pass costs about a quarter of the student's with its backward.
         costs = [
-            self.has_loss(r)
-            * (4 * (len(r.prompt) + len(r.tokens)) + len(r.teacher_prompt) + len(r.tokens))
+            4 * (len(r.prompt) + len(r.tokens)) + len(r.teacher_prompt) + len(r.tokens)
             for r in rollouts
         ]
         lengths = [len(prompt(rollout)) + len(rollout.tokens) for rollout in rollouts]

@@ -29,10 +29,16 @@ class Rollout:
     completion: Completion
     teacher_prompt: tuple[int, ...] = ()  # empty if it has no teacher, or nothing to show one
     reference_cut: bool = False
+    rescored: tuple[float, ...] = ()  # at a scoring temperature other than 1, if it is stale
 
     @property
     def tokens(self) -> tuple[int, ...]:
         return self.completion.tokens
+
+    @property
+    def sampler_logprobs(self) -> tuple[float, ...]:
+        """Under the weights that sampled it, at the scoring temperature."""
+        return self.rescored or self.completion.logprobs
 
 
 @dataclass(frozen=True)

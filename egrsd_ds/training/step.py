@@ -17,6 +17,7 @@ from egrsd_ds.rewards.shaping import shaped_reward
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.training.passes import Passes, Signals
 from egrsd_ds.training.rollouts import Collector, Rollout
+from egrsd_ds.training.skipping import Selection
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class Stepper:
             return None
         with clock.phase("teacher"):
             rollouts = self.collector.for_teacher(step, problems, batch)
-            scores = self.passes.score(rollouts)
+            scored = Selection.with_loss(self.passes, rollouts)
+            scores = scored.score()
         with clock.phase("grade"):
             graded, verdicts = list(batch.verdicts), list(batch.verdicts.values())
 
@@ -85,7 +87,7 @@ class Stepper:
         )
 
         with clock.phase("backward"):
-            sums = self.passes.learn(rollouts, scores, signals)
+            sums = scored.learn(scored, scores, signals)
         with clock.phase("update"):
             rate = learning_rate_at(step, self.optimizer)
             grad_norm = self.passes.engine.update(rate)
