@@ -29,9 +29,12 @@ def deciding_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     sections = TrainSettings.sections()
     idle = {s.name for name in _IDLE_SECTIONS for s in settings_of(sections[name])} | set(_IDLE)
     defaults = {name: declared.default for name, declared in TrainSettings.declared().items()}
+    values = defaults | dict(settings)
+    if values["steps_per_generation"] == 1 and not values["correct_sampler_gap"]:
+        idle.add("importance_cap")
     return {
         name: list(value) if isinstance(value, tuple) else value
-        for name, value in (defaults | dict(settings)).items()
+        for name, value in values.items()
         if name not in idle and value is not None
     }
 

@@ -30,6 +30,7 @@ class Method:
     context: str | None = None  # what the teacher is shown: one of `REFERENCES`, or "concise"
     reads: Mapping[str, Any] = field(default_factory=dict)  # its settings, with their defaults
     fixed: Mapping[str, Any] = field(default_factory=dict)  # values that define it
+    scales_with_advantage: bool = False  # so a rollout whose advantage is 0 needs no pass
 
     @property
     def needs_solution(self) -> bool:
@@ -69,7 +70,12 @@ _SDPO = {"teacher": "ema", "ema_alpha": 0.95, "sibling_score": 0.5, "sibling_rea
 
 
 def _self_distilled(reads: Mapping[str, Any], **fixed: Any) -> Method:
-    return Method("egrsd", True, "running", "tokens", "solution", reads, fixed)
+    return Method("egrsd", True, "running", "tokens", "solution", reads, fixed, True)
+
+
+def _policy_gradient(advantage: Literal["running", "group"], **defaults: Any) -> Method:
+    reads = _REWARDED | defaults
+    return Method("policy_gradient", advantage=advantage, reads=reads, scales_with_advantage=True)
 
 
 def _distilled(context: str, divergence: str, **defaults: Any) -> Method:
@@ -81,8 +87,8 @@ METHODS = {
     "egrsd": _self_distilled(_EGRSD, window=0),
     "cl-egrsd": _self_distilled(_EGRSD | {"window": 5, "entropy_max": "raw"}),
     "rlsd": _self_distilled(_RLSD, gamma=0.0, window=0),
-    "reinforce": Method("policy_gradient", advantage="running", reads=_REWARDED),
-    "grpo": Method("policy_gradient", advantage="group", reads=_REWARDED | {"group_size": 8}),
+    "reinforce": _policy_gradient("running"),
+    "grpo": _policy_gradient("group", group_size=8),
     "opsd": _distilled("solution", "forward_kl"),
     "crisp": _distilled("concise", "reverse_kl", teacher="copy"),
     "opd": _distilled("none", "reverse_kl"),

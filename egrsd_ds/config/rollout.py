@@ -19,6 +19,15 @@ class SamplingSettings(Section):
         "many more tokens. They are not trained on.",
         at_least=0,
     )
+    steps_per_generation: int = setting(
+        1,
+        "Sample this many steps' rollouts in one go. The later steps get importance weights.",
+        at_least=1,
+    )
+    importance_cap: float = setting(2.0, "C: where importance weights are truncated.", at_least=1)
+    correct_sampler_gap: bool = setting(
+        False, "Give fresh rollouts importance weights too, for the sampler's rounding."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -107,8 +107,18 @@ class TrainSettings(SectionGroup):
             raise UserError(
                 "--reference feedback needs a --reward-function that returns (score, feedback)."
             )
-        if sampling.force_answer and not method.spec.samples:
-            raise UserError(f"--force-answer makes no sense here: {method.method} does not sample.")
+        for name, given in (
+            ("--force-answer", sampling.force_answer),
+            ("--steps-per-generation", sampling.steps_per_generation > 1),
+            ("--correct-sampler-gap", sampling.correct_sampler_gap),
+        ):
+            if given and not method.spec.samples:
+                raise UserError(f"{name} makes no sense here: {method.method} does not sample.")
+        if sampling.correct_sampler_gap and method.score_temperature != 1:
+            raise UserError(
+                "--correct-sampler-gap needs --score-temperature 1, since the sampler reports its "
+                "log-probabilities at no other temperature."
+            )
 
     @property
     def sampler_window(self) -> int:

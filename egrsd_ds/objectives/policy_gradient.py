@@ -1,6 +1,7 @@
 """REINFORCE and GRPO: −A · log p_θ. They differ in where A comes from.
 
-Each rollout is used for one update, so GRPO's probability ratio is 1 and its clip never acts.
+Each rollout is used for one update, so GRPO's probability ratio is 1 and its clip never acts. A
+rollout that was sampled some steps earlier gets `importance` weights, as in every method.
 """
 
 from torch import Tensor

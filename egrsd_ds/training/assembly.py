@@ -147,5 +147,6 @@ def assemble(
     }
     if other is not None:
         facts["path"] += f" Teacher {method.teacher_model}: {describe_path(other)}"
-    stepper = Stepper(method, settings.optimizer, collector, passes)
+    quick = not settings.grading.reward_function
+    stepper = Stepper(method, settings.optimizer, collector, passes, quick_grading=quick)
     return Trainer(policy, adapters, engine, teacher, stepper, world, fingerprints, facts)

@@ -1,6 +1,6 @@
 """Checkpoints on disk: written whole or not at all, and checked when read.
 
-A checkpoint is a PEFT adapter with three more files. `state.json` holds the format version, the
+A checkpoint is a PEFT adapter with a few more files. `state.json` holds the format version, the
 progress, what the run was, and the SHA-256 of each other file.
 """
 
@@ -22,6 +22,7 @@ logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 STATE, OPTIMIZER, TEACHER = "state.json", "optimizer.safetensors", "teacher.safetensors"
+GENERATION = "generation.safetensors"  # only between two steps of one generation
 
 
 @dataclass(frozen=True)

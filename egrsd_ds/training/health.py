@@ -24,7 +24,28 @@ _WINDOW_ROLLOUTS = 128  # over which accuracy and kept mass are averaged before 
 _CLEAR_FALL = 4  # standard errors
 # The mean |δ| of a teacher that agrees with the student. A divergence is about half its square.
 _SAME_LOGPROBS = {"float32": 0.01, "bfloat16": 0.02}
+_LEAST_WEIGHT = 0.8  # the mean importance weight, which is 1 for fresh rollouts
 _EARLY_STEPS = 3  # later on, a student that agrees with its teacher has learned
+
+
+class _RecentMean:
+    """A metric over the fewest latest steps that measured it on `_WINDOW_ROLLOUTS` rollouts."""
+
+    def __init__(self) -> None:
+        self._values: deque[float] = deque()
+        self._rollouts: deque[int] = deque()
+
+    def including(self, value: float | None, rollouts: int) -> float | None:
+        """None if this step has no value, or until there are enough."""
+        if value is None:
+            return None
+        self._values.append(value)
+        self._rollouts.append(rollouts)
+        while sum(self._rollouts) - self._rollouts[0] >= _WINDOW_ROLLOUTS:
+            self._values.popleft()
+            self._rollouts.popleft()
+        enough = sum(self._rollouts) >= _WINDOW_ROLLOUTS
+        return fmean(self._values, self._rollouts) if enough else None
 
 
 class Health:
@@ -32,9 +53,8 @@ class Health:
         self._settings, self._method, self._dtype = settings, settings.method, dtype
         self._warned_at: dict[str, int] = {}
         self._flat_steps = self._flat_rollouts = self._steps = 0
-        rollouts = settings.batch.batch_size * (settings.method.group_size or 1)
-        self._recent: deque[Metrics] = deque(maxlen=math.ceil(_WINDOW_ROLLOUTS / rollouts))
         self._best = {"accuracy": 0.0, "kept_mass": 0.0}
+        self._recent = {name: _RecentMean() for name in self._best}
         self._first: Metrics = {}
         self._base_kl: float | None = None
 
@@ -54,9 +74,8 @@ class Health:
     def findings(self, outcome: Outcome, metrics: Metrics, *, last: bool) -> dict[str, str]:
         """Each finding, by its topic. Call it once for each step."""
         self._first = self._first or metrics
-        self._recent.append(metrics)
         self._base_kl = metrics.get("base_kl", self._base_kl)
-        flat, collapse = self._is_flat(outcome, last), self._collapse()
+        flat, collapse = self._is_flat(outcome, last), self._collapse(outcome, metrics)
         found = {
             "collapse": collapse,
             # A model that has collapsed also fails in every other way, which would mislead.
@@ -118,14 +137,14 @@ class Health:
             )
         return None
 
-    def _collapse(self) -> str | None:
+    def _collapse(self, outcome: Outcome, metrics: Metrics) -> str | None:
         """Whether accuracy or the kept mass has fallen far below its best."""
         falls = []
+        counts = {"accuracy": len(outcome.rollouts), "kept_mass": len(outcome.passed)}
         for name, best in self._best.items():
-            values = [row[name] for row in self._recent if row.get(name) is not None]
-            if len(values) != self._recent.maxlen:
+            now = self._recent[name].including(metrics.get(name), counts[name])
+            if now is None:
                 continue
-            now = fmean(values)
             self._best[name] = max(best, now)
             error = math.sqrt((best * (1 - best) + now * (1 - now)) / _WINDOW_ROLLOUTS + 1e-12)
             if name == "accuracy" and now < best / 2 and best - now > _CLEAR_FALL * error:
@@ -135,10 +154,7 @@ class Health:
                 falls.append(f"the mass that the sampler keeps fell from {best:.0%} to {now:.0%}")
         if not falls:
             return None
-        entropies = (
-            self._first["student_entropy"],
-            self._recent[-1].get("student_entropy", math.nan),
-        )
+        entropies = (row.get("student_entropy", math.nan) for row in (self._first, metrics))
         falls.append("the student's entropy went from {:.2f} to {:.2f} nats".format(*entropies))
         if self._base_kl is not None:
             falls.append(f"it is {self._base_kl:.2f} nats a token from the base model")
@@ -172,8 +188,10 @@ class Health:
         same = _SAME_LOGPROBS[self._dtype]
         if "abs_log_ratio" in metrics:
             distance, idle = metrics["abs_log_ratio"], metrics["abs_log_ratio"] < same
-        else:
+        elif self._method.spec.teacher == "distribution":
             distance, idle = metrics["loss"], abs(metrics["loss"]) < same**2 / 2
+        else:  # every rollout with a reference was skipped
+            return None
         if not idle:
             return None
         return (
@@ -200,6 +218,12 @@ class Health:
                 f"the sampler's log-probabilities are {metrics['logprob_gap']:.3g} nats from the "
                 "trainer's, more than rounding explains, so it may hold stale weights. Run "
                 "`egrsd doctor`, or use --rollout hybrid."
+            )
+        if outcome.signals.staleness and metrics.get("importance/weight", 1) < _LEAST_WEIGHT:
+            found["staleness"] = (
+                "the model has moved far from the one that sampled these rollouts: their "
+                f"importance weights average {metrics['importance/weight']:.2f}. Lower "
+                "--steps-per-generation or --learning-rate."
             )
         if self._settings.grading.lenient and self._method.spec.advantage and not self._steps:
             found["lenient"] = (

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from safetensors.torch import save
+
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.load import rows_used
 from egrsd_ds.data.order import batch_indices
@@ -17,7 +19,7 @@ from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.assembly import Trainer
-from egrsd_ds.training.checkpoints import save_checkpoint, write_folder
+from egrsd_ds.training.checkpoints import GENERATION, save_checkpoint, write_folder
 from egrsd_ds.training.health import Health
 from egrsd_ds.training.metrics import headline, sample_rollouts, step_metrics
 from egrsd_ds.training.record import Record
@@ -25,13 +27,17 @@ from egrsd_ds.training.step import Outcome
 from egrsd_ds.training.validation import Validation
 
 
-def next_problems(
-    settings: TrainSettings, problems: Sequence[Problem], position: int
-) -> list[Problem]:
-    """The batch that follows `position` in the data's endless order."""
-    seed = settings.run.seed if settings.batch.shuffle else None
-    indices = batch_indices(len(problems), position, settings.batch.batch_size, seed)
-    return [problems[index] for index in indices]
+def next_batches(
+    settings: TrainSettings, problems: Sequence[Problem], step: int, position: int
+) -> list[list[Problem]]:
+    """The batch of `step`, which follows `position` in the data's endless order, and those of the
+    steps that may be sampled with it."""
+    seed, size = settings.run.seed if settings.batch.shuffle else None, settings.batch.batch_size
+    steps = min(settings.sampling.steps_per_generation, settings.optimizer.max_steps - step + 1)
+    return [
+        [problems[i] for i in batch_indices(len(problems), position + ahead * size, size, seed)]
+        for ahead in range(steps)
+    ]
 
 
 @dataclass
@@ -61,10 +67,10 @@ class Loop:
             if self.validation is not None:
                 self.validation.run(self.step, stop, resumed=True)
             while self.step < last:
-                problems = self.trainer.world.from_first(
-                    lambda: next_problems(self.settings, self.problems, self.position)
+                problems, *upcoming = self.trainer.world.from_first(
+                    lambda: next_batches(self.settings, self.problems, self.step + 1, self.position)
                 )
-                outcome = self.trainer.stepper.run(self.step + 1, problems, stop)
+                outcome = self.trainer.stepper.run(self.step + 1, problems, stop, upcoming)
                 if outcome is None:
                     break
                 self.step += 1
@@ -104,6 +110,8 @@ class Loop:
         def write() -> None:
             assert self.record is not None
             self.record.before_checkpoint()
+            if generation := self.trainer.stepper.generations.state():
+                files[GENERATION] = save(generation)
             state = {
                 "step": self.step,
                 "position": self.position,

@@ -34,6 +34,8 @@ def step_metrics(outcome: Outcome, stepper: Stepper) -> dict[str, Any]:
             before = totals.get(name, (0.0, 0))
             totals[name] = (before[0] + total, before[1] + count)
     means = {name: total / count for name, (total, count) in totals.items() if count}
+    if "loss" in means:  # the tokens of skipped rollouts count too
+        means["loss"] = totals["loss"][0] / outcome.signals.tokens
 
     rollouts, verdicts, seconds = outcome.rollouts, outcome.verdicts, sum(outcome.seconds.values())
     tokens = sum(len(rollout.tokens) for rollout in rollouts)
@@ -58,6 +60,11 @@ def step_metrics(outcome: Outcome, stepper: Stepper) -> dict[str, Any]:
         signs = [(advantage > 0) - (advantage < 0) for advantage in outcome.signals.advantages]
         for name, sign in (("positive", 1), ("zero", 0), ("negative", -1)):
             metrics[f"advantage/{name}"] = signs.count(sign) / len(signs)
+        metrics["advantage/skipped"] = 1 - len(outcome.passed) / len(rollouts)
+    if stepper.collector.sampling.steps_per_generation > 1:
+        metrics["staleness"] = outcome.signals.staleness
+        if outcome.signals.importance_cap is None:
+            metrics |= {"importance/weight": 1.0, "importance/truncated": 0.0}
     if method.spec.teacher:
         metrics["no_reference"] = fmean(not rollout.teacher_prompt for rollout in rollouts)
     if method.mix is not None:

@@ -1,5 +1,6 @@
 """`--preflight`: what one step shows about a run, before it is paid for."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from datetime import timedelta
@@ -9,7 +10,7 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.training.assembly import Trainer
 from egrsd_ds.training.health import Health
-from egrsd_ds.training.loop import next_problems
+from egrsd_ds.training.loop import next_batches
 from egrsd_ds.training.metrics import step_metrics
 
 _SHARES = {
@@ -24,8 +25,9 @@ def first_step_report(
     settings: TrainSettings, trainer: Trainer, problems: Sequence[Problem]
 ) -> str:
     """Every rank must call it. `problems` are rank 0's."""
-    batch = trainer.world.from_first(lambda: next_problems(settings, problems, 0))
-    outcome = trainer.stepper.run(1, batch)
+    batches = trainer.world.from_first(lambda: next_batches(settings, problems, 1, 0))
+    trainer.stepper.skips = False  # a later step may have nothing to skip, and must fit too
+    outcome = trainer.stepper.run(1, batches[0], bool, batches[1:])
     assert outcome is not None
     metrics = step_metrics(outcome, trainer.stepper)
     lengths = [len(rollout.tokens) for rollout in outcome.rollouts]
@@ -33,15 +35,19 @@ def first_step_report(
         f"{metrics[k]:.0%} {text}" for k, text in _SHARES.items() if metrics.get(k) is not None
     ]
     seconds, steps = metrics["time/step"], settings.optimizer.max_steps
+    sampling = outcome.seconds["sample"]
+    total = (seconds - sampling) * steps + sampling * math.ceil(steps / len(batches))
     phases = ", ".join(f"{phase} {spent:.1f}" for phase, spent in outcome.seconds.items())
     lines = [
         f"Rollouts  {', '.join([str(len(lengths)), *shares])}",
         f"Length    {min(lengths)} to {max(lengths)} tokens, with a median of "
         f"{median(lengths):.0f}; {metrics['truncated']:.0%} cut off",
         f"Step      {seconds:.1f} s ({phases}), so about "
-        f"{timedelta(seconds=round(seconds * steps))} for {steps} steps. A first step is slower.",
+        f"{timedelta(seconds=round(total))} for {steps} steps. A first step is slower.",
         f"Memory    {metrics['peak_memory_mb']:,.0f} MB at the peak",
     ]
+    if len(batches) > 1:
+        lines.append(f"Sampling  was for {len(batches)} steps, and the estimate allows for that")
     if "kept_mass" in metrics:
         lines.append(
             f"Sampler   keeps {metrics['kept_mass']:.0%} of the probability; the student's "

@@ -67,11 +67,24 @@ def find_start(
     return checkpoint, damaged
 
 
+def samples_as_before(checkpoint: Checkpoint, settings: TrainSettings, data: str) -> bool:
+    """Whether rollouts that were sampled ahead are still those that `settings` ask for."""
+    before, now = (
+        (own.batch, own.sampling, own.model.stop_token)
+        for own in (_settings_of(checkpoint), settings)
+    )
+    return before == now and checkpoint.state["data"] == data
+
+
+def _settings_of(checkpoint: Checkpoint) -> TrainSettings:
+    """A setting that an earlier release lacked had its default."""
+    return TrainSettings.from_flat(checkpoint.state["settings"])
+
+
 def _check_same_run(
     checkpoint: Checkpoint, settings: TrainSettings, data: tuple[str, str | None]
 ) -> None:
-    # A setting that an earlier release lacked had its default.
-    before, now = TrainSettings.from_flat(checkpoint.state["settings"]).flat(), settings.flat()
+    before, now = _settings_of(checkpoint).flat(), settings.flat()
     changes = {
         name: f"{flag(name)} was {before[name]!r} and is now {value!r}"
         for name, value in now.items()

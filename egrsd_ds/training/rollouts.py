@@ -22,6 +22,9 @@ from egrsd_ds.world import World
 _ROLLOUT, _ANALYSIS = 0, 1  # keep the random streams of the two kinds of sample apart
 MASK_SIZE = 512  # with top-p alone, the sampler of a sampling mask keeps no more tokens than this
 
+Place = tuple[int, int]  # a rollout's step, and its index in that step's batch
+Grading = dict[int, Future[Verdict]]  # of the rollouts that this rank grades, by index
+
 
 @dataclass(frozen=True)
 class Rollout:
@@ -44,8 +47,9 @@ class Rollout:
 @dataclass(frozen=True)
 class Batch:
     rollouts: list[Rollout]  # the whole global batch, the same on every rank
-    grading: dict[int, Future[Verdict]]  # those that this rank sampled and can grade, by index
+    grading: Grading
     world: World
+    staleness: int = 0  # steps taken since they were sampled
 
     @functools.cached_property
     def verdicts(self) -> dict[int, Verdict]:
@@ -73,38 +77,63 @@ class Collector:
     world: World
 
     def collect(
-        self, step: int, problems: Sequence[Problem], stop: Callable[[], bool]
-    ) -> Batch | None:
-        """One rollout for each of `problems`, or None on every rank if any was told to stop."""
+        self, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
+    ) -> tuple[dict[int, list[Rollout]], Grading] | None:
+        """One rollout for each of `problems`, by step, and the grading of the first step's.
+
+        It is None on every rank if any was told to stop.
+        """
         own, spec = self._share(problems), self.method.spec
-        grading: dict[int, Future[Verdict]] = {}
+        grading: Grading = {}
         if spec.samples:
-            rollouts = self._sampled(step, own, grading, stop)
+            rollouts = self._sampled(min(problems), own, grading, stop)
         else:
-            rollouts = {index: self._target(problem) for index, problem in own.items()}
+            rollouts = {place: self._target(problem) for place, problem in own.items()}
         if spec.teacher and not spec.grades_first:
-            references = {index: given_reference(spec.context, own[index]) for index in rollouts}
-            rollouts = self._shown(step, own, rollouts, references, stop)
+            references = {place: given_reference(spec.context, own[place]) for place in rollouts}
+            rollouts = self._shown(own, rollouts, references, stop)
         shares = self.world.gather((stop(), rollouts))
         if any(stopped for stopped, _ in shares):
             return None
-        return Batch(_in_order([share for _, share in shares]), grading, self.world)
+        return _by_step([share for _, share in shares]), grading
+
+    def grade(self, problems: Sequence[Problem], rollouts: Sequence[Rollout]) -> Grading:
+        """Start this rank's share of the grading of a step that was sampled ahead."""
+        grading: Grading = {}
+        for (_, index), problem in self._share({0: problems}).items():
+            prompt = self.framing.student.prompt(problem)
+            grading |= self._submit(index, problem, prompt, rollouts[index].completion)
+        return grading
 
     def for_teacher(self, step: int, problems: Sequence[Problem], batch: Batch) -> list[Rollout]:
         """The rollouts with their teacher's prompts. Where those need the verdicts, it waits."""
         if not self.method.spec.grades_first:
             return batch.rollouts
-        own, verdicts, marks = self._share(problems), batch.verdicts, self.framing.student.marks
+        own, verdicts = self._share({step: problems}), batch.verdicts
         texts = [self.graded_text(rollout.completion) for rollout in batch.rollouts]
-        references = {i: earned_reference(i, texts, verdicts, self.method, marks) for i in own}
-        shown = self._shown(step, own, {i: batch.rollouts[i] for i in own}, references, bool)
-        return _in_order(self.world.gather(shown))
+        references = {
+            place: earned_reference(
+                place[1], texts, verdicts, self.method, self.framing.student.marks
+            )
+            for place in own
+        }
+        rollouts = {place: batch.rollouts[place[1]] for place in own}
+        return _by_step(self.world.gather(self._shown(own, rollouts, references, bool)))[step]
 
     def graded_text(self, completion: Completion) -> str:
         return self.source.text(completion.tokens + completion.forced)
 
-    def _share(self, problems: Sequence[Problem]) -> dict[int, Problem]:
-        return {i: problems[i] for i in range(self.world.rank, len(problems), self.world.size)}
+    def _share(self, problems: Mapping[int, Sequence[Problem]]) -> dict[Place, Problem]:
+        places = [(step, index) for step, own in problems.items() for index in range(len(own))]
+        return {(s, i): problems[s][i] for s, i in places[self.world.rank :: self.world.size]}
+
+    def _submit(
+        self, index: int, problem: Problem, prompt: Prompt, completion: Completion
+    ) -> Grading:
+        if self.grader is None or not gradable(problem):
+            return {}
+        grader, text = self.grader.using(self.framing.student.marks), self.graded_text(completion)
+        return {index: grader.submit(text, problem, reasoning_open=prompt.reasoning_open)}
 
     def _target(self, problem: Problem) -> Rollout:
         student = self.framing.student
@@ -114,32 +143,28 @@ class Collector:
 
     def _sampled(
         self,
-        step: int,
-        own: dict[int, Problem],
-        grading: dict[int, Future[Verdict]],
+        graded_step: int,
+        own: dict[Place, Problem],
+        grading: Grading,
         stop: Callable[[], bool],
-    ) -> dict[int, Rollout]:
+    ) -> dict[Place, Rollout]:
         assert self.sampler is not None
-        indices, rollouts = list(own), {}
+        places, rollouts = list(own), {}
         prompts = [self.framing.student.prompt(problem) for problem in own.values()]
         requests = [
             Request(
                 prompt.ids,
-                min(self.sampling.max_completion_length, self.framing.room(own[index])),
-                stream_seed(self.seed, _ROLLOUT, step, index),
+                min(self.sampling.max_completion_length, self.framing.room(own[place])),
+                stream_seed(self.seed, _ROLLOUT, *place),
             )
-            for index, prompt in zip(indices, prompts, strict=True)
+            for place, prompt in zip(places, prompts, strict=True)
         ]
 
         def grade(at: int, completion: Completion) -> None:
-            index = indices[at]
-            rollouts[index] = Rollout(prompts[at].ids, completion)
-            if self.grader is not None and gradable(own[index]):
-                grading[index] = self.grader.using(self.framing.student.marks).submit(
-                    self.graded_text(completion),
-                    own[index],
-                    reasoning_open=prompts[at].reasoning_open,
-                )
+            step, index = place = places[at]
+            rollouts[place] = Rollout(prompts[at].ids, completion)
+            if step == graded_step:
+                grading.update(self._submit(index, own[place], prompts[at], completion))
 
         how = training_distribution(self.sampling, self.method)
         opened = [prompt.reasoning_open for prompt in prompts]
@@ -148,56 +173,58 @@ class Collector:
 
     def _shown(
         self,
-        step: int,
-        own: Mapping[int, Problem],
-        rollouts: Mapping[int, Rollout],
-        references: Mapping[int, Reference | None],
+        own: Mapping[Place, Problem],
+        rollouts: Mapping[Place, Rollout],
+        references: Mapping[Place, Reference | None],
         stop: Callable[[], bool],
-    ) -> dict[int, Rollout]:
+    ) -> dict[Place, Rollout]:
         """Each rollout with the teacher's prompt for its reference."""
         teacher = self.framing.teacher
         if teacher is None:  # another model, which sees what the student saw
-            return {index: replace(r, teacher_prompt=r.prompt) for index, r in rollouts.items()}
+            return {place: replace(r, teacher_prompt=r.prompt) for place, r in rollouts.items()}
         solved = {
-            index: replace(own[index], solution=reference.solution)
-            for index, reference in references.items()
+            place: replace(own[place], solution=reference.solution)
+            for place, reference in references.items()
             if reference is not None and not reference.feedback
         }
-        analyses, result = self._analyses(step, solved, stop), {}
-        for index, rollout in rollouts.items():
+        analyses, result = self._analyses(solved, stop), {}
+        for place, rollout in rollouts.items():
             room, shown = self.framing.window - len(rollout.tokens), Prompt(())
-            if index in solved:
-                shown = teacher.prompt(solved[index], room, analyses.get(index, ""))
-            elif (reference := references[index]) is not None:
+            if place in solved:
+                shown = teacher.prompt(solved[place], room, analyses.get(place, ""))
+            elif (reference := references[place]) is not None:
                 template = self.method.feedback_template or ""
-                shown = teacher.with_feedback(own[index], template, reference.feedback, room)
+                shown = teacher.with_feedback(own[place], template, reference.feedback, room)
                 shown = shown if len(shown.ids) <= room else Prompt((), cut=True)
-            result[index] = replace(rollout, teacher_prompt=shown.ids, reference_cut=shown.cut)
+            result[place] = replace(rollout, teacher_prompt=shown.ids, reference_cut=shown.cut)
         return result
 
     def _analyses(
-        self, step: int, solved: Mapping[int, Problem], stop: Callable[[], bool]
-    ) -> dict[int, str]:
+        self, solved: Mapping[Place, Problem], stop: Callable[[], bool]
+    ) -> dict[Place, str]:
         """What the base model writes about each reference, where the teacher's prompt asks."""
         teacher, window = self.framing.teacher, self.framing.window
         if teacher is None or not teacher.needs_analysis:
             return {}
         assert self.sampler is not None
-        indices, requests, written = list(solved), [], {}
-        for index, problem in solved.items():
+        places, requests, written = list(solved), [], {}
+        for place, problem in solved.items():
             length = min(teacher.settings.analysis_tokens, self.framing.room(problem))
             prompt = teacher.analysis_prompt(problem, window - length)
-            seed = stream_seed(self.seed, _ANALYSIS, step, index)
+            seed = stream_seed(self.seed, _ANALYSIS, *place)
             requests.append(Request(prompt.ids, length, seed))
 
         def keep(at: int, completion: Completion) -> None:
-            written[indices[at]] = self.source.text(completion.tokens)
+            written[places[at]] = self.source.text(completion.tokens)
 
         how = Distribution(self.sampling.temperature, self.sampling.top_p, self.sampling.top_k)
         self.sampler.generate(requests, how, keep, base=True, stop=stop)
         return written
 
 
-def _in_order(shares: Sequence[Mapping[int, Rollout]]) -> list[Rollout]:
-    merged = {index: rollout for share in shares for index, rollout in share.items()}
-    return [merged[index] for index in range(len(merged))]
+def _by_step(shares: Sequence[Mapping[Place, Rollout]]) -> dict[int, list[Rollout]]:
+    merged = {place: rollout for share in shares for place, rollout in share.items()}
+    steps: dict[int, list[Rollout]] = {}
+    for place in sorted(merged):
+        steps.setdefault(place[0], []).append(merged[place])
+    return steps

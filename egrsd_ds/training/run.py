@@ -25,11 +25,11 @@ from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import quiet_libraries
 from egrsd_ds.tracking.folder import locked, new_run_folder
-from egrsd_ds.training.checkpoints import clear_debris
+from egrsd_ds.training.checkpoints import GENERATION, clear_debris
 from egrsd_ds.training.framing import make_framing
 from egrsd_ds.training.intake import Intake, Material, take_in
 from egrsd_ds.training.record import Record
-from egrsd_ds.training.resume import check_same_models
+from egrsd_ds.training.resume import check_same_models, samples_as_before
 
 if TYPE_CHECKING:
     from egrsd_ds.training.assembly import Trainer
@@ -131,6 +131,7 @@ def _trainer(
     world.from_first(keep_fitting)
     grader = grader if intake.graded else None
     trainer = assemble(settings, source, teacher, framing, forcing, grader, world, cleanup)
+    cleanup.callback(trainer.stepper.generations.cancel_grading)
     for policy in {trainer.policy, trainer.teacher.policy}:
         policy.register_forward_pre_hook(lambda *_: note_progress())
     return trainer
@@ -156,6 +157,7 @@ def _train(
         trainer.restore(checkpoint)
         state |= checkpoint.state
         logger.info("Resuming from %s.", checkpoint.folder)
+        _restore_generation(trainer, intake)
 
     folder = world.from_first(lambda: _own_folder(settings, cleanup))
     logger.info(
@@ -196,6 +198,19 @@ def _train(
     return replace(
         result, mlflow_run_id=record.tracker.run_id, mlflow_hint=record.tracker.view_hint()
     )
+
+
+def _restore_generation(trainer: "Trainer", intake: Intake) -> None:
+    from safetensors.torch import load
+
+    checkpoint = intake.checkpoint
+    if checkpoint is None or GENERATION not in checkpoint.state["files"]:
+        return
+    if samples_as_before(checkpoint, intake.settings, intake.data_fingerprint):
+        content = trainer.world.from_first((checkpoint.folder / GENERATION).read_bytes)
+        trainer.stepper.generations.restore(load(content))
+    else:
+        logger.info("What was sampled ahead no longer fits the run, so a new generation starts.")
 
 
 def _own_folder(settings: TrainSettings, cleanup: ExitStack) -> Path:

@@ -15,8 +15,9 @@ from egrsd_ds.objectives.schedules import gamma_at, learning_rate_at, mix_at
 from egrsd_ds.objectives.tokens import TeacherScores
 from egrsd_ds.rewards.shaping import shaped_reward
 from egrsd_ds.rewards.verdict import Verdict
+from egrsd_ds.training.generations import Generations
 from egrsd_ds.training.passes import Passes, Signals
-from egrsd_ds.training.rollouts import Collector, Rollout
+from egrsd_ds.training.rollouts import Batch, Collector, Rollout
 from egrsd_ds.training.skipping import Selection
 
 
@@ -35,6 +36,7 @@ class Outcome:
     grad_norm: float  # NaN if the update was skipped
     seconds: Mapping[str, float]  # by phase
     graded: Sequence[int] = ()  # the rollouts with a verdict: all, if the method learns from it
+    passed: Sequence[int] = ()  # the rollouts that went through the student's pass
 
 
 @dataclass
@@ -58,36 +60,42 @@ class Stepper:
     collector: Collector
     passes: Passes
     statistics: RewardStatistics = field(default_factory=RewardStatistics)
+    skips: bool = True  # the passes over rollouts whose advantage is 0
+    quick_grading: bool = True  # False with a reward function, which may take any time
+
+    def __post_init__(self) -> None:
+        self.generations = Generations(self.collector, self.passes)
 
     def run(
-        self, step: int, problems: Sequence[Problem], stop: Callable[[], bool] = bool
+        self,
+        step: int,
+        problems: Sequence[Problem],
+        stop: Callable[[], bool] = bool,
+        upcoming: Sequence[Sequence[Problem]] = (),
     ) -> Outcome | None:
-        """Train on `problems`. If `stop()` ends the sampling, nothing changes and None returns."""
-        world, clock = self.passes.world, _Clock(self.passes.world.device)
-        problems = [problem for problem in problems for _ in range(self.method.group_size or 1)]
+        """Train on `problems`. If `stop()` ends the sampling, nothing changes and None returns.
+
+        `upcoming` are the problems of the next steps, which may be sampled along with these.
+        """
+        clock, size = _Clock(self.passes.world.device), self.method.group_size or 1
+        steps = [[p for p in own for _ in range(size)] for own in (problems, *upcoming)]
 
         with clock.phase("sample"):  # grading starts as each completion ends
-            batch = self.collector.collect(step, problems, stop)
+            batch = self.generations.batch(step, steps, stop)
         if batch is None:
             return None
         with clock.phase("teacher"):
-            rollouts = self.collector.for_teacher(step, problems, batch)
-            scored = Selection.with_loss(self.passes, rollouts)
+            rollouts = self.collector.for_teacher(step, steps[0], batch)
+            with_loss = Selection.with_loss(self.passes, rollouts)
+            early = self._teacher_skips(step)
+            scored = self._needed(step, batch, with_loss) if early else with_loss
             scores = scored.score()
         with clock.phase("grade"):
-            graded, verdicts = list(batch.verdicts), list(batch.verdicts.values())
-
-        rewards = self._rewards(verdicts, [rollouts[index] for index in graded])
-        signals = Signals(
-            advantages=self._advantages(step, rewards) or [0.0] * len(problems),
-            tokens=sum(len(r.tokens) for r in rollouts if self.passes.has_loss(r)),
-            largest_entropy=max(world.gather(self._largest_entropy(scores))),
-            gamma=gamma_at(step, self.optimizer.max_steps, self.method),
-            mix=mix_at(step, self.method),
-        )
-
+            rewards = self._rewards(batch)
+        signals = self._signals(step, batch, with_loss, scores)
         with clock.phase("backward"):
-            sums = scored.learn(scored, scores, signals)
+            passed = self._needed(step, batch, with_loss)
+            sums = passed.learn(scored, scores, signals)
         with clock.phase("update"):
             rate = learning_rate_at(step, self.optimizer)
             grad_norm = self.passes.engine.update(rate)
@@ -95,17 +103,45 @@ class Stepper:
         self.statistics = self.statistics.including(rewards)
         return Outcome(
             step=step,
-            problems=problems,
+            problems=steps[0],
             rollouts=rollouts,
-            verdicts=verdicts,
+            verdicts=list(batch.verdicts.values()),
             rewards=rewards,
             signals=signals,
             sums=sums,
             learning_rate=rate,
             grad_norm=grad_norm,
             seconds=clock.seconds,
-            graded=graded,
+            graded=list(batch.verdicts),
+            passed=passed.indices,
         )
+
+    def _signals(
+        self, step: int, batch: Batch, with_loss: Selection, scores: Mapping[int, TeacherScores]
+    ) -> Signals:
+        sampling = self.collector.sampling
+        weighted = batch.staleness or sampling.correct_sampler_gap
+        return Signals(
+            advantages=self._advantages(step, batch),
+            tokens=sum(len(rollout.tokens) for rollout in with_loss.chosen),
+            largest_entropy=max(self.passes.world.gather(self._largest_entropy(scores))),
+            gamma=gamma_at(step, self.optimizer.max_steps, self.method),
+            mix=mix_at(step, self.method),
+            staleness=batch.staleness,
+            importance_cap=sampling.importance_cap if weighted else None,
+        )
+
+    def _needed(self, step: int, batch: Batch, with_loss: Selection) -> Selection:
+        if self.skips and self.method.spec.scales_with_advantage:
+            return with_loss.with_advantage(self._advantages(step, batch))
+        return with_loss
+
+    def _teacher_skips(self, step: int) -> bool:
+        """A gate reads the largest entropy of all rollouts, and the advantages wait for grading."""
+        spec = self.method.spec
+        gated = self.method.token_weights or gamma_at(step, self.optimizer.max_steps, self.method)
+        worth_waiting = spec.grades_first or (spec.advantage == "group" and self.quick_grading)
+        return bool(spec.teacher and worth_waiting and not gated)
 
     def _largest_entropy(self, scores: Mapping[int, TeacherScores]) -> float:
         after = self.method.entropy_max == "lookahead"
@@ -113,17 +149,17 @@ class Stepper:
         entropies = [part for part in parts if part is not None]
         return float(torch.cat(entropies).max()) if entropies else 0.0
 
-    def _rewards(self, verdicts: Sequence[Verdict], rollouts: Sequence[Rollout]) -> list[float]:
+    def _rewards(self, batch: Batch) -> list[float]:
         cap, beta = self.collector.sampling.max_completion_length, self.method.length_bonus or 0.0
         return [
-            shaped_reward(verdict.score, len(rollout.tokens), cap, beta)
-            for verdict, rollout in zip(verdicts, rollouts, strict=True)
+            shaped_reward(verdict.score, len(batch.rollouts[index].tokens), cap, beta)
+            for index, verdict in batch.verdicts.items()
         ]
 
-    def _advantages(self, step: int, rewards: Sequence[float]) -> list[float]:
+    def _advantages(self, step: int, batch: Batch) -> list[float]:
         if self.method.spec.advantage == "group":
-            return group_advantages(rewards, self.method.group_size or 1)
+            return group_advantages(self._rewards(batch), self.method.group_size or 1)
         if self.method.spec.advantage == "running":
             warming_up = step <= (self.method.advantage_warmup or 0)
-            return running_advantages(rewards, self.statistics, warming_up=warming_up)
-        return []
+            return running_advantages(self._rewards(batch), self.statistics, warming_up=warming_up)
+        return [0.0] * len(batch.rollouts)

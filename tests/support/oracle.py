@@ -74,3 +74,8 @@ def divergence_terms(student, teacher, kind, beta=0.5, clip=None):
         entries = beta * teacher.exp() * (teacher - mix)
         entries = entries + (1 - beta) * student.exp() * (student - mix)
     return (entries if clip is None else entries.clamp(max=clip)).sum(-1)
+
+
+def importance_ratios(student, sampler, tokens):
+    """p_θ(y) / p_sampler(y) for one rollout, before it is truncated."""
+    return (picked(student, tokens).exp() / picked(sampler, tokens).exp()).detach()

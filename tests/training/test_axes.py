@@ -87,17 +87,17 @@ def shown(settings, problems, texts, right, index):
     return None
 
 
-def renormalised(logs, tokens, sampling):
-    """log p over the tokens that transformers' own warpers leave."""
+def renormalised(logs, sampler, tokens, sampling):
+    """log p over the tokens that transformers' own warpers leave of the sampler's distribution."""
     from transformers import TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
 
-    scores = TemperatureLogitsWarper(sampling.temperature)(None, logs.detach())
+    scores = TemperatureLogitsWarper(sampling.temperature)(None, sampler.detach())
     scores = TopKLogitsWarper(sampling.top_k or 512)(None, scores)
     kept = TopPLogitsWarper(sampling.top_p)(None, scores).isfinite()
     return oracle.picked(logs.masked_fill(~kept, -torch.inf).log_softmax(-1), tokens)
 
 
-def plain_loss(settings, outcome, student_model, teacher_model, step):
+def plain_loss(settings, outcome, student_model, teacher_model, step, sampler_model=None):
     method, sampling, problems = settings.method, settings.sampling, outcome.problems
     tokens = [rollout.tokens for rollout in outcome.rollouts]
     forced = [rollout.completion.forced for rollout in outcome.rollouts]
@@ -114,18 +114,25 @@ def plain_loss(settings, outcome, student_model, teacher_model, step):
     if method.spec.advantage == "group":
         groups = [rewards[at : at + 3] for at in range(0, len(rewards), 3)]
         advantages = [a for group in groups for a in oracle.whitened(group, group)]
-    student = [
-        oracle.log_distribution(student_model, chat(p.problem), y)
-        for p, y in zip(problems, tokens, strict=True)
-    ]
+    temperature = method.score_temperature
+    student, sampler = (
+        [
+            oracle.log_distribution(model, chat(p.problem), y, temperature)
+            for p, y in zip(problems, tokens, strict=True)
+        ]
+        for model in (student_model, sampler_model or student_model)
+    )
+    ratios = map(oracle.importance_ratios, student, sampler, tokens)
+    importance = [ratio.clamp(max=sampling.importance_cap) for ratio in ratios]
     teacher = {}
     for index, y in enumerate(tokens if method.spec.teacher else ()):
         if prompt := shown(settings, problems, texts, rewards, index):
-            teacher[index] = oracle.log_distribution(teacher_model, prompt, y).detach()
+            teacher[index] = oracle.log_distribution(teacher_model, prompt, y, temperature).detach()
     if method.spec.teacher == "distribution":
         shared = len(TOKENIZER)
         terms = [
             oracle.divergence_terms(student[i], logs[:, :shared].log_softmax(-1), method.divergence)
+            * importance[i]
             for i, logs in teacher.items()
         ]
         return torch.cat(terms).mean(), len(teacher)
@@ -143,8 +150,8 @@ def plain_loss(settings, outcome, student_model, teacher_model, step):
                 gate = 1 / (1 + entropies[i].cumsum(0)) + (delta > 0)
             weight = (1 - mix + mix * w) * gate
         if method.sampling_mask:
-            own = renormalised(student[i], y, sampling)
-        terms.append(-advantage * weight * own)
+            own = renormalised(student[i], sampler[i], y, sampling)
+        terms.append(-advantage * weight * importance[i] * own)
     return torch.cat(terms).mean(), len(teacher)
 
 
