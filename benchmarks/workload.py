@@ -1,4 +1,4 @@
-"""The models, prompts and measurements that the sides of a benchmark share."""
+"""The prompts and measurements that the sides of a benchmark share."""
 
 import itertools
 import json
@@ -10,17 +10,6 @@ from typing import Any
 import torch
 
 DATA = Path(os.environ.get("EGRSD_TEST_DATA", "../shared/data")).resolve()
-SIZES: dict[str, dict[str, int]] = {
-    "mini": {},
-    "0.6b": {
-        "hidden_size": 1024,
-        "num_hidden_layers": 28,
-        "num_attention_heads": 16,
-        "num_key_value_heads": 8,
-        "head_dim": 128,
-        "intermediate_size": 3072,
-    },
-}
 INSTRUCTION = "\n\nWork through this step by step, and give the final answer in \\boxed{}."
 
 

@@ -13,7 +13,7 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.results import Subject
 
 # These decide how fast a run goes, where it writes and what it reports, but not what it learns.
-_IDLE_SECTIONS = ("run", "loop", "layout", "rollout", "protocol")
+_IDLE_SECTIONS = ("run", "loop", "layout", "rollout", "vllm", "protocol")
 _IDLE = ("attention", "head_memory_mb", "trust_remote_code", "grade_workers")
 _METHOD_SETTINGS = {declared.name for declared in settings_of(MethodSettings)}
 _TEACHER_PROMPTS = {declared.name for declared in settings_of(TeacherPromptSettings)}

@@ -48,3 +48,16 @@ class RolloutSettings(Section):
         above=0,
         below=1,
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class VllmSettings(Section):
+    """vLLM beside the trainer"""
+
+    tensor_parallel: int = setting(1, "Ranks that share one copy of the model in vLLM.", at_least=1)
+    vllm_sleep: str = setting(
+        "auto",
+        "Whether vLLM gives its GPU memory back between generations. `auto` stays awake where "
+        "the longest pass fits beside it.",
+        choices=("auto", "always", "never"),
+    )

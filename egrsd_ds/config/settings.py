@@ -14,7 +14,7 @@ from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.config.prompts import PromptSettings, TeacherPromptSettings, check_placeholders
 from egrsd_ds.config.reward import GradingSettings
-from egrsd_ds.config.rollout import RolloutSettings, SamplingSettings
+from egrsd_ds.config.rollout import RolloutSettings, SamplingSettings, VllmSettings
 from egrsd_ds.config.training import (
     BatchSettings,
     LayoutSettings,
@@ -86,6 +86,7 @@ class TrainSettings(SectionGroup):
     loop: LoopSettings = field(default_factory=LoopSettings)
     layout: LayoutSettings = field(default_factory=LayoutSettings)
     rollout: RolloutSettings = field(default_factory=RolloutSettings)
+    vllm: VllmSettings = field(default_factory=VllmSettings)
     lora: LoraSettings = field(default_factory=LoraSettings)
     prompts: PromptSettings = field(default_factory=PromptSettings)
     teacher_prompts: TeacherPromptSettings = field(default_factory=TeacherPromptSettings)

@@ -50,10 +50,12 @@ class LayoutSettings(Section):
     micro_batch_tokens: int | None = setting(
         None,
         "Tokens in one forward pass, at most; a longer sequence goes alone. By default 16,384 "
-        "on a GPU and 2,048 on CPU.",
+        "on a GPU, and on CPU from 256 for a deep model to 2,048.",
         at_least=1,
     )
-    activation_checkpointing: bool = setting(True, "Recompute each layer in the backward pass.")
+    activation_checkpointing: bool = setting(
+        True, "Recompute in the backward pass the layers whose activations do not fit."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 import functools
 import heapq
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -40,17 +41,22 @@ def micro_batches(
     sequences: int | None = None,
     *,
     padded: bool = False,
+    prompts: Sequence[tuple[int, ...]] | None = None,
 ) -> list[list[int]]:
     """Pack `indices`, first fit, into groups of at most `tokens` tokens and `sequences` members.
 
     A sequence longer than `tokens` gets a group to itself. With `padded`, each member counts as
-    the longest of its group.
+    the longest of its group. With `prompts`, each that a group has twice counts once.
     """
     groups: list[list[int]] = []
     totals: list[int] = []
+    holders: dict[tuple[int, ...], list[int]] = defaultdict(list)  # the groups with each prompt
     for index in indices:
-        for at, group in enumerate(groups):
-            total = totals[at] + lengths[index]
+        own = prompts[index] if prompts else ()
+        having = holders[own] if prompts else []
+        for at in (*having, *range(len(groups))):
+            group = groups[at]
+            total = totals[at] + lengths[index] - (len(own) - 1 if at in having else 0)
             if padded:
                 total = (len(group) + 1) * max(totals[at] // len(group), lengths[index])
             if total <= tokens and len(group) != sequences:
@@ -58,6 +64,9 @@ def micro_batches(
                 totals[at] = total
                 break
         else:
+            at = len(groups)
             groups.append([index])
             totals.append(lengths[index])
+        if at not in having:
+            having.append(at)
     return groups

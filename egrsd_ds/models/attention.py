@@ -16,6 +16,7 @@ from egrsd_ds.models.packing import Packed
 logger = logging.getLogger(__name__)
 
 _QUERY_BLOCK = 1024  # queries that share one mask
+_KEPT_MASK = 8192  # keys in a block, up to which backward keeps its mask
 _SCORES = 1 << 26  # held at once, where no fused kernel serves
 _FLASH_HEAD_SIZE = 256  # at most
 
@@ -86,14 +87,31 @@ def packed_attention(
     width = v.shape[-1]
     if width < q.shape[-1]:  # as in latent attention; the fused kernels want one head size
         v = F.pad(v, (0, q.shape[-1] - width))
-    if flash and variant.sinks is None and v.shape[-1] == q.shape[-1] <= _FLASH_HEAD_SIZE:
+    if flash and flash_takes(q, v, variant):
         return _flash(q, k, v, variant, packed)[..., :width]
     if q.device.type != "cpu" and variant.fuses:
         # With fewer KV heads, SDPA on CUDA can fall back to a kernel that holds T × T scores.
         k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], 1) for x in (k, v))
-    pieces = zip(*(x.split(packed.lengths, dim=2) for x in (q, k, v)), strict=True)
+    pieces = zip(q.split(packed.lengths, dim=2), *map(packed.with_borrowed, (k, v)), strict=True)
     outputs = [_causal(*piece, variant).transpose(1, 2) for piece in pieces]  # type: ignore[call-arg]
     return torch.cat(outputs, dim=1)[..., :width]
+
+
+def flash_takes(q: Tensor, v: Tensor, variant: Variant) -> bool:
+    return variant.sinks is None and v.shape[-1] == q.shape[-1] <= _FLASH_HEAD_SIZE
+
+
+def flash_decoding(q: Tensor, k: Tensor, v: Tensor, lengths: Tensor, variant: Variant) -> Tensor:
+    """[B, 1, heads, d], for one query in each row, over the first `lengths` of its keys."""
+    from flash_attn import flash_attn_with_kvcache
+
+    return flash_attn_with_kvcache(
+        *(x.transpose(1, 2) for x in (q, k, v)),
+        cache_seqlens=lengths,
+        softmax_scale=variant.scale,
+        window_size=(variant.window - 1, 0) if variant.window else (-1, -1),
+        softcap=variant.softcap or 0.0,
+    )
 
 
 def plain_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor, variant: Variant) -> Tensor:
@@ -113,6 +131,12 @@ def plain_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor, variant: Vari
 
 
 def _flash(q: Tensor, k: Tensor, v: Tensor, variant: Variant, packed: Packed) -> Tensor:
+    """With fewer queries than keys, flash-attn takes the queries to be the last positions."""
+    key_boundaries, longest = packed.boundaries, max(packed.lengths)
+    if packed.key_boundaries is not None:
+        keys, values = map(packed.with_borrowed, (k, v))
+        key_boundaries, longest = packed.key_boundaries, max(x.shape[2] for x in keys)
+        k, v = torch.cat(keys, dim=2), torch.cat(values, dim=2)
     return _flash_attention_forward(
         q.transpose(1, 2),
         k.transpose(1, 2),
@@ -125,16 +149,17 @@ def _flash(q: Tensor, k: Tensor, v: Tensor, variant: Variant, packed: Packed) ->
         softcap=variant.softcap,
         attn_implementation="flash_attention_2",
         cu_seq_lens_q=packed.boundaries,
-        cu_seq_lens_k=packed.boundaries,
+        cu_seq_lens_k=key_boundaries,
         max_length_q=max(packed.lengths),
-        max_length_k=max(packed.lengths),
+        max_length_k=longest,
     )
 
 
 def _causal(q: Tensor, k: Tensor, v: Tensor, variant: Variant) -> Tensor:
-    heads, length = q.shape[1:3]
-    window = min(variant.window or length, length)
-    if variant.fuses and window == length:
+    """The queries are at the last positions of `k`."""
+    heads, length = q.shape[1], k.shape[2]
+    window, borrowed = min(variant.window or length, length), length - q.shape[2]
+    if variant.fuses and window == length and not borrowed:
         return F.scaled_dot_product_attention(
             q, k, v, is_causal=True, scale=variant.scale, enable_gqa=heads != k.shape[1]
         )
@@ -142,12 +167,13 @@ def _causal(q: Tensor, k: Tensor, v: Tensor, variant: Variant) -> Tensor:
     if not variant.fuses:
         size = max(min(size, _SCORES // (heads * (window + size))), 1)
     blocks = []
-    for start in range(0, length, size):
+    for start in range(borrowed, length, size):
         stop, first = min(start + size, length), max(start - window + 1, 0)
-        block = q[:, :, start:stop], k[:, :, first:stop], v[:, :, first:stop], window, variant
-        if variant.fuses or not torch.is_grad_enabled():
+        queries = q[:, :, start - borrowed : stop - borrowed]
+        block = queries, k[:, :, first:stop], v[:, :, first:stop], window, variant
+        if (variant.fuses and stop - first <= _KEPT_MASK) or not torch.is_grad_enabled():
             blocks.append(_last_queries(*block))
-        else:  # the scores of all blocks together would be T × T
+        else:  # the scores or masks of all blocks together would be T × T
             blocks.append(
                 checkpoint(_last_queries, *block, use_reentrant=False, preserve_rng_state=False)
             )

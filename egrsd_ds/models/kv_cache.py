@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from egrsd_ds.models.architecture import RECURRENT_LAYERS
-from egrsd_ds.models.attention import Variant, plain_attention
+from egrsd_ds.models.attention import Variant, flash_decoding, flash_takes, plain_attention
 from egrsd_ds.models.recurrent import RecurrentStates
 
 _GROWTH = 256  # positions; the capacity at least doubles and is a multiple of this
@@ -31,7 +31,8 @@ class KVCache:
     """Running rows fill the first slots, so that a step reads one contiguous block."""
 
     def __init__(self, slots: int, longest: int) -> None:
-        self._slots, self._longest = slots, longest
+        self._slots, self.longest = slots, longest
+        self.room = 0  # positions that each slot has now
         # Keys and values, [slots, kv heads, room, d], in the order of a pass's calls to attention.
         self._layers: dict[int, list[Tensor]] = {}
         self._masks: dict[int | None, Tensor] = {}
@@ -42,6 +43,7 @@ class KVCache:
         self.rows, self._positions, self._horizon = slots, positions, horizon
         self._decoding, self._layer = decoding, 0
         self._masks.clear()
+        self._lengths: Tensor | None = None
 
     def store(self, k: Tensor, v: Tensor) -> list[Tensor]:
         """Keep the next layer's keys and values, and return all that it has."""
@@ -52,10 +54,14 @@ class KVCache:
             store[self.rows, :, self._positions] = tokens
         return stores
 
-    def attend(self, q: Tensor, k: Tensor, v: Tensor, variant: Variant) -> Tensor:
+    def attend(self, q: Tensor, k: Tensor, v: Tensor, variant: Variant, *, flash: bool) -> Tensor:
         """The next layer's attention for one token of each row, as [rows, 1, heads, d]."""
         rows, heads = q.shape[:2]
         keys, values = (store[:rows, :, : self._horizon] for store in self.store(k, v))
+        if flash and flash_takes(q, v, variant):  # it takes each row's length in place of a mask
+            if self._lengths is None:
+                self._lengths = (self._positions + 1).int()
+            return flash_decoding(q, keys, values, self._lengths, variant)
         mask = self._mask(variant.window, q.dtype)
         if variant.fuses:
             # The query heads that share a KV head stand in as its queries, so nothing is repeated.
@@ -107,6 +113,6 @@ class KVCache:
         if room < self._horizon:
             wanted = -(-max(self._horizon, 2 * room) // _GROWTH) * _GROWTH
             # Zeros, because a masked position that held NaN would still poison the sum.
-            stores = [F.pad(x, (0, 0, 0, min(wanted, self._longest) - room)) for x in stores]
-            self._layers[layer] = stores
+            stores = [F.pad(x, (0, 0, 0, min(wanted, self.longest) - room)) for x in stores]
+            self._layers[layer], self.room = stores, stores[0].shape[2]
         return stores

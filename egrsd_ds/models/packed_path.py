@@ -62,7 +62,7 @@ class PackedPath:
         packed, cache = self.current.packed, self.current.cache
         if packed is None:
             assert cache is not None
-            return cache.attend(q, k, v, variant)
+            return cache.attend(q, k, v, variant, flash=self.flash)
         if cache is not None:
             cache.store(k, v)
         return packed_attention(q, k, v, variant, packed, flash=self.flash)

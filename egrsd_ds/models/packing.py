@@ -1,8 +1,8 @@
 """Sequences laid end to end, with no padding."""
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,17 @@ class Packed:
     tokens: Tensor  # [N], the completion tokens that those predict
     remaining: Tensor  # [N], tokens that follow each one in its completion
     counts: tuple[int, ...]  # completion tokens in each sequence
+    # For each sequence that leaves its prompt out: the one that has it, and how many tokens.
+    borrowed: Mapping[int, tuple[int, int]] = field(default_factory=dict)
+    key_boundaries: Tensor | None = None  # as `boundaries`, with the borrowed tokens put back
+
+    def with_borrowed(self, x: Tensor) -> list[Tensor]:
+        """Each sequence's keys or values, from `x` [1, heads, T, d], with its whole prompt."""
+        pieces = list(x.split(self.lengths, dim=2))
+        prefixes = {at: pieces[at][:, :, :count] for at, count in set(self.borrowed.values())}
+        for at, (holder, _) in self.borrowed.items():
+            pieces[at] = torch.cat([prefixes[holder], pieces[at]], dim=2)
+        return pieces
 
     def end_to_end(self) -> tuple[dict[str, Any], Tensor]:
         """A model's arguments for the packed path, and the scored places in its output."""
@@ -41,9 +52,20 @@ class Packed:
         return {"input_ids": ids}, rows * width + self.positions[0, self.scored]
 
 
-def pack(pairs: Sequence[Pair], device: torch.device) -> Packed:
-    """Pack prompts with their completions. A last token predicts nothing, so it is not input."""
-    inputs = [[*prompt, *completion[:-1]] for prompt, completion in pairs]
+def pack(pairs: Sequence[Pair], device: torch.device, *, share: bool = False) -> Packed:
+    """Pack prompts with their completions. A last token predicts nothing, so it is not input.
+
+    With `share`, a prompt that came before is left out, but for its last token.
+    """
+    holders: dict[tuple[int, ...], int] = {}
+    borrowed = {
+        at: (holder, len(prompt) - 1)
+        for at, (prompt, _) in enumerate(pairs if share else ())
+        if (holder := holders.setdefault(tuple(prompt), at)) != at and len(prompt) > 1
+    }
+    skipped = [borrowed[at][1] if at in borrowed else 0 for at in range(len(pairs))]
+    wholes = [[*prompt, *completion[:-1]] for prompt, completion in pairs]
+    inputs = [whole[start:] for whole, start in zip(wholes, skipped, strict=True)]
     lengths = tuple(map(len, inputs))
     counts = tuple(len(completion) for _, completion in pairs)
     ends = list(itertools.accumulate(lengths))
@@ -51,13 +73,18 @@ def pack(pairs: Sequence[Pair], device: torch.device) -> Packed:
     def joined(parts: Any) -> Tensor:
         return torch.from_numpy(np.concatenate(list(parts)).astype(np.int64)).to(device)
 
+    def bounds(sizes: Any) -> Tensor:
+        return torch.tensor([0, *itertools.accumulate(sizes)], dtype=torch.int32, device=device)
+
     return Packed(
         ids=joined(inputs)[None],
-        positions=joined(map(np.arange, lengths))[None],
-        boundaries=torch.tensor([0, *ends], dtype=torch.int32, device=device),
+        positions=joined(map(np.arange, skipped, map(len, wholes)))[None],
+        boundaries=bounds(lengths),
         lengths=lengths,
         scored=joined(np.arange(end - count, end) for end, count in zip(ends, counts, strict=True)),
         tokens=joined(completion for _, completion in pairs),
         remaining=joined(np.arange(count)[::-1] for count in counts),
         counts=counts,
+        borrowed=borrowed,
+        key_boundaries=bounds(map(len, wholes)) if borrowed else None,
     )

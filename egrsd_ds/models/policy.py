@@ -5,16 +5,14 @@ cache. The general path gives each a row of its own, padded on the right, where 
 cannot see the padding, and leaves everything else to the model.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
-from transformers import Cache
 
 from egrsd_ds.head.output import Head
+from egrsd_ds.models.activations import Recomputation, keepable_bytes, layer_bytes, working_bytes
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.output_layer import OutputLayer, UseHead
@@ -45,6 +43,7 @@ class Policy(nn.Module):
         self.called: set[str] | None = None  # the modules that can learn from text, if known
         self.towers: dict[str, nn.Module] = {}  # taken out of the model, by name
         self.reference: Any = None  # what the model's own forward pass gave as it was loaded
+        self.recomputation: Recomputation | None = None
         self._device = self.output.weight.device
         self.eval()
 
@@ -86,6 +85,7 @@ class Policy(nn.Module):
             given, scored = packed.end_to_end() if self.packed_path else packed.padded()
         else:
             given = inputs  # type: ignore[assignment]
+        self._allot_activations(given["input_ids"].numel())
         if self.packed_path is not None:
             self.packed_path.current = Pass(packed, cache)
         try:
@@ -133,24 +133,23 @@ class Policy(nn.Module):
     def layers(self) -> list[nn.Module]:
         return decoder_layers(self.model)
 
-    def checkpoint_activations(self) -> None:
-        """Recompute each layer in backward. transformers' own switch needs training mode."""
-        for layer in self.layers():
-            layer.forward = functools.partial(_checkpointed, layer.forward, self.packed_path)
+    @property
+    def shares_prompts(self) -> bool:
+        """Whether `pack` may leave out a prompt that another sequence of the pass has."""
+        return self.packed_path is not None and not self.packed_path.survey.mixers
 
+    def checkpoint_activations(self, free: Callable[[], float] = lambda: 0) -> None:
+        """Recompute in backward each layer whose activations do not fit into `free()` bytes."""
+        self.recomputation, self._free = Recomputation(self.layers(), self.packed_path), free
 
-def _checkpointed(
-    forward: Callable[..., T], path: PackedPath | None, /, *args: Any, **kwargs: Any
-) -> T:
-    # A model may make a cache though it was told not to, and a replay would add to it again.
-    cached = any(isinstance(given, Cache) for given in (*args, *kwargs.values()))
-    if cached or not torch.is_grad_enabled():
-        return forward(*args, **kwargs)
-    own = path.current if path else None
+    def working_bytes(self, tokens: int) -> int:
+        """At most what a pass over so many tokens takes, if it recomputes every layer."""
+        size, layers = self.dtype.itemsize, len(self.layers())
+        return working_bytes(self.config, size, layers, tokens, self.device.type)
 
-    def replayed(*args: Any) -> T:
-        if path is not None and own is not None:  # in backward its pass is over
-            path.current = own
-        return forward(*args, **kwargs)
-
-    return checkpoint(replayed, *args, use_reentrant=False, preserve_rng_state=False)
+    def _allot_activations(self, tokens: int) -> None:
+        if self.recomputation is not None and torch.is_grad_enabled():
+            free, room = self._free(), 0.0
+            if free:
+                room = keepable_bytes(free, self.working_bytes(tokens), tokens, self.device.type)
+            self.recomputation.begin(room, tokens * layer_bytes(self.config, self.dtype.itemsize))

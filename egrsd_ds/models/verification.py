@@ -198,6 +198,8 @@ def _try_packed(policy: Policy, reference: Reference, flash: bool) -> None:
     if policy.dtype != torch.float32:
         _check_no_leak(policy, reference, packed)
     _check_our_decoding(policy, reference)
+    if policy.shares_prompts:
+        _check_shared_prompt(policy, reference)
 
 
 def _states(policy: Policy, sequences: Sequence[list[int]]) -> Tensor:
@@ -227,6 +229,15 @@ def _check_no_leak(policy: Policy, reference: Reference, before: Tensor) -> None
     leak = _agreed(policy, reference.distances(after[start], before[start]).mean())
     if not leak <= _LEAK_LIMIT["experts" if has_fused_experts(policy.model) else "dense"]:
         raise Obstacle(f"one packed sequence changes the logits of the next, by {leak:.2g}")
+
+
+def _check_shared_prompt(policy: Policy, reference: Reference) -> None:
+    (first, second), (of_first, _) = reference.sequences, reference.hidden
+    cut = len(first) // 2
+    pairs = [(first[:cut], second[:3]), (first[:cut], [*first[cut:], 0])]
+    packed = pack(pairs, policy.device, share=True)
+    found = policy.run(packed, lambda head, hidden: _unscaled(policy, hidden))
+    _compare(policy, reference, found[3:], of_first[cut - 1 :], "a shared prompt gives")
 
 
 def _check_our_decoding(policy: Policy, reference: Reference) -> None:

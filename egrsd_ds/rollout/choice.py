@@ -3,6 +3,7 @@
 import gc
 import importlib.util
 import logging
+import math
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,9 +12,10 @@ from typing import Protocol
 import torch
 
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.config.rollout import RolloutSettings
+from egrsd_ds.config.rollout import RolloutSettings, VllmSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
+from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.policy import Policy
@@ -31,6 +33,7 @@ from egrsd_ds.rollout.vllm_engine import (
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.rollout.vllm_samplers import (
     Adapter,
+    ReplicaSampler,
     VllmEvaluation,
     VllmSampler,
     check_adapters,
@@ -41,6 +44,7 @@ from egrsd_ds.world import World
 logger = logging.getLogger(__name__)
 
 _EVALUATION_SHARE = 0.9  # of a GPU's free memory
+_AWAKE_MARGIN = 1.25  # for the allocator's gaps and NCCL's buffers
 
 
 def choose_rollout(wanted: str, device: torch.device) -> str:
@@ -65,8 +69,15 @@ def make_sampler(
     *,
     window: int,
     cleanup: ExitStack,
+    vllm: VllmSettings | None = None,
+    trainer_bytes: float = math.inf,
 ) -> Sampler:
-    """A trainer's sampler, for sequences of up to `window` tokens. `cleanup` frees its memory."""
+    """A trainer's sampler, for sequences of up to `window` tokens. `cleanup` frees its memory.
+
+    `trainer_bytes` is the most that a step takes beyond what the trainer holds now.
+    """
+    vllm = vllm or VllmSettings()
+    split = vllm.tensor_parallel
     shape = EngineShape(
         policy.dtype,
         source.window(window),
@@ -74,15 +85,39 @@ def make_sampler(
         largest_rank(adapters.config()),
         settings.vllm_memory_fraction,
         sleeps=True,
+        tensor_parallel=split,
         lora_layers=layer_names(adapters.parameters()),
     )
-    needed = settings.rollout == "vllm"
+    needed = settings.rollout == "vllm" or split > 1
     if name == "vllm":
+        _check_split(split, world, "train")
         trial = adapters.config(), {key: w.cpu() for key, w in adapters.weights().items()}
         if engine := _start_vllm(source, shape, world, trial, needed=needed):
             cleanup.callback(engine.close)
-            return VllmSampler(engine, adapters)
+            if _stays_awake(engine, vllm.vllm_sleep, trainer_bytes, world):
+                engine.stay_awake()
+            sampler = VllmSampler(engine, adapters)
+            return sampler if split == 1 else ReplicaSampler(sampler, world, split)
+    elif split > 1 and world.is_first:
+        logger.warning("--tensor-parallel has no effect, since the hybrid engine samples.")
     return HybridSampler(policy, adapters, world, source.end_tokens, settings.rollout_batch_size)
+
+
+def _stays_awake(engine: VllmEngine, sleep: str, trainer_bytes: float, world: World) -> bool:
+    """Sleeping moves the model over the bus twice a step. All ranks decide alike."""
+    if sleep != "auto":
+        return sleep == "never"
+    with engine.awake():
+        free = free_bytes(world.device, world.local_size)
+    return not world.any(free < _AWAKE_MARGIN * trainer_bytes)
+
+
+def _check_split(split: int, world: World, command: str) -> None:
+    if world.size % split:
+        raise UserError(
+            f"--tensor-parallel {split} needs a multiple of {split} ranks, not {world.size}. "
+            f"Start them with `torchrun --nproc-per-node {split} -m egrsd_ds {command} ...`."
+        )
 
 
 class EvaluationEngine(Protocol):
@@ -143,12 +178,7 @@ def open_for_evaluation(
         if tensor_parallel > 1:
             raise UserError("--tensor-parallel needs --rollout vllm.")
         return _HybridEvaluation(model, rollout, source, world)
-    if world.size % tensor_parallel:
-        raise UserError(
-            f"--tensor-parallel {tensor_parallel} needs a multiple of {tensor_parallel} ranks, "
-            f"not {world.size}. Start them with `torchrun --nproc-per-node {tensor_parallel} "
-            "-m egrsd_ds eval ...`."
-        )
+    _check_split(tensor_parallel, world, "eval")
     world.from_first(lambda: check_adapters(source, adapters))
     ranks = world.from_first(lambda: [largest_rank(read_adapter_config(a)) for a in adapters])
     shape = EngineShape(

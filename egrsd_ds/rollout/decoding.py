@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from egrsd_ds.models.kv_cache import KVCache
+from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
-from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
+from egrsd_ds.rollout.replay import Replayer
 from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
-from egrsd_ds.rollout.scratch import decoding_head
 
 # Steps between looks at the sampled tokens. Each look waits for a GPU and costs nothing on CPU.
 STEPS_PER_LOOK = {"cpu": 1, "cuda": 8}
@@ -24,10 +25,13 @@ PREFILL_TOKENS = {"cpu": 2048, "cuda": 16384}
 class Row:
     index: int
     request: Request
-    stream: np.random.Generator
     tokens: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
     kept: list[np.ndarray] = field(default_factory=list)  # for each token, if they are asked for
+
+    def __post_init__(self) -> None:
+        self.stream = np.random.default_rng(self.request.seed)
+        self.stream.random((self.request.drawn, UNIFORMS_PER_TOKEN), np.float32)
 
     @property
     def position(self) -> int:
@@ -62,13 +66,14 @@ class Decoder:
         end_tokens: Collection[int],
         slots: int,
         before_pass: Callable[[], object],
+        logits: UseHead[Tensor],
     ) -> None:
         self._policy, self._distribution, self._end_tokens = policy, distribution, end_tokens
         self._slots, self._before_pass = slots, before_pass
-        self._logits = decoding_head(slots, sharded=is_sharded(policy))
         self._waiting = deque(enumerate(requests))
         self._rows: list[Row] = []  # a row's place here is its slot in the cache
         self._cache = KVCache(slots, max(len(r.prompt) + r.max_tokens for r in requests))
+        self.replayer = Replayer(policy, self._cache, logits)
 
     def run(self, on_done: OnDone, stop: Callable[[], bool]) -> None:
         while (self._waiting or self._rows) and not stop():
@@ -88,7 +93,7 @@ class Decoder:
         while self._waiting and len(self._rows) < self._slots:
             index, request = self._waiting.popleft()
             slot = len(self._rows)
-            self._rows.append(Row(index, request, np.random.default_rng(request.seed)))
+            self._rows.append(Row(index, request))
             if (holder := holders.setdefault(request.prompt, slot)) != slot:
                 sources.append(holder)
                 targets.append(slot)
@@ -121,12 +126,19 @@ class Decoder:
         tokens, positions = torch.tensor(
             [[row.last_token for row in rows], [row.position for row in rows]], device=device
         )
-        slots, horizon = torch.arange(len(rows), device=device), self._horizon(range(len(rows)))
+        horizon, width = (
+            self._horizon(range(len(rows))),
+            self._slots if self._waiting else len(rows),
+        )
+        left = max(row.left for row in rows) + (
+            self._waiting[0][1].max_tokens if self._waiting else 0
+        )
         sampled, logprobs, kept = [], [], []
         for step in range(steps):
-            self._cache.aim(slots, positions, horizon + step + 1, decoding=True)
             self._before_pass()
-            logits = self._policy.next_logits(tokens, positions, self._cache, self._logits)
+            logits = self.replayer.next_logits(
+                tokens, positions, horizon + step + 1, width=width, left=left - step
+            )
             tokens, logprob = sample(logits, uniforms[step], self._distribution)
             positions = positions + 1
             sampled.append(tokens)

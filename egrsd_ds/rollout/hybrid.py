@@ -4,23 +4,28 @@ DeepSpeed's own `HybridEngineRollout` draws every row from one random stream, so
 depend on how the batch is split over ranks. This loop gives each sample its own.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 
-import psutil
 import torch
+from torch import Tensor, nn
 
+from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.decoding import Decoder
 from egrsd_ds.rollout.lockstep import LockstepDecoder
 from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
-from egrsd_ds.rollout.scratch import folded
+from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
+from egrsd_ds.rollout.stages import CacheBudget, decode_in_stages
 from egrsd_ds.world import World
 
-CACHE_SHARE = {"cpu": 0.25, "cuda": 0.7}  # of a rank's memory on CPU, and of what is free on a GPU
+CACHE_SHARE = {"cpu": 0.25, "cuda": 0.7}  # of the memory that is free
 
 
 class HybridSampler:
@@ -53,31 +58,41 @@ class HybridSampler:
             if self._adapters is not None and base:
                 stack.enter_context(self._adapters.using(None))
             if requests:
-                slots = self._slots(requests)
-                if self._adapters is not None and not (base or self._sharded):
-                    stack.enter_context(folded(self._adapters, slots))
-                decoder = Decoder if self._policy.packed_path else LockstepDecoder
-                decoder(
-                    self._policy,
-                    requests,
-                    distribution,
-                    self._end_tokens,
-                    slots,
-                    before_pass=lambda: others_busy(True),
-                ).run(on_done, stop)
+                budget, logits = self._prepare(requests, stack, adapted=not base)
+                kind = Decoder if self._policy.packed_path else LockstepDecoder
+
+                def decode(part: Sequence[Request], slots: int, hand_over: OnDone) -> None:
+                    decoder = kind(
+                        self._policy,
+                        part,
+                        distribution,
+                        self._end_tokens,
+                        slots,
+                        before_pass=lambda: others_busy(True),
+                        logits=logits,
+                    )
+                    decoder.run(hand_over, stop)
+
+                decode_in_stages(requests, budget, decode, on_done)
             while others_busy(False):
                 self._policy.run(pack([FILLER], self._policy.device), lambda head, hidden: None)
 
-    def _slots(self, requests: Sequence[Request]) -> int:
-        """As many rows as fit if all of them reach their full length."""
-        device = self._policy.device
-        if device.type == "cuda":
-            idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-            memory = torch.cuda.mem_get_info(device)[0] + idle
-        else:
-            memory = psutil.virtual_memory().total // self._world.local_size
+    @functools.cached_property
+    def _siblings(self) -> list[list[nn.Module]]:
+        return sibling_layers(self._policy)
+
+    def _prepare(
+        self, requests: Sequence[Request], stack: ExitStack, *, adapted: bool
+    ) -> tuple[CacheBudget, UseHead[Tensor]]:
+        """Share the free memory out: first to the cache, then to scratch copies of the weights."""
+        device, (per_token, per_row) = self._policy.device, self._policy.cache_bytes
+        free = free_bytes(device, self._world.local_size)
+        budget = CacheBudget(CACHE_SHARE[device.type] * free, per_token, per_row, self._max_rows)
+        if self._sharded:
+            return budget, decoding_head(None)
+        rows = min(self._max_rows, len(requests))
         longest = max(len(request.prompt) + request.max_tokens for request in requests)
-        per_token, beside = self._policy.cache_bytes
-        row = max(longest * per_token + beside, 1)
-        fit = int(CACHE_SHARE[device.type] * memory / row)
-        return max(min(fit, self._max_rows, len(requests)), 1)
+        spare = free - min(rows * (longest * per_token + per_row), budget.bytes)
+        scratch = Scratch(rows, sum(request.max_tokens for request in requests) // rows, spare)
+        copied = stack.enter_context(lean_layers(self._siblings, scratch, adapted=adapted))
+        return budget, decoding_head(replace(scratch, spare=spare - 2 * copied))

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.policy import Policy
-from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS, Row
 from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
 from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
-from egrsd_ds.rollout.scratch import decoding_head
 
 _LEAST_LEAD = 64  # tokens by which a prompt may always exceed its wave's shortest
 
@@ -31,9 +31,7 @@ class LockstepDecoder:
     end_tokens: Collection[int]
     slots: int
     before_pass: Callable[[], object]
-
-    def __post_init__(self) -> None:
-        self._logits = decoding_head(self.slots, sharded=is_sharded(self.policy))
+    logits: UseHead[Tensor]
 
     def run(self, on_done: OnDone, stop: Callable[[], bool]) -> None:
         for wave in self._waves():
@@ -53,7 +51,7 @@ class LockstepDecoder:
             ):
                 yield wave
                 wave = []
-            wave.append(Row(index, request, np.random.default_rng(request.seed)))
+            wave.append(Row(index, request))
         yield wave
 
     def _decode(self, rows: list[Row], on_done: OnDone, stop: Callable[[], bool]) -> None:
@@ -62,7 +60,7 @@ class LockstepDecoder:
         running, past = dict(enumerate(rows)), {}  # type: ignore[var-annotated]
         while running and not stop():
             self.before_pass()
-            logits = self.policy.extend(torch.tensor(fed, device=device), past, self._logits)
+            logits = self.policy.extend(torch.tensor(fed, device=device), past, self.logits)
             ready = [at for at, row in running.items() if len(row.request.prompt) <= length]
             if ready:
                 draws = [rows[at].stream.random(UNIFORMS_PER_TOKEN, np.float32) for at in ready]

@@ -12,6 +12,7 @@ class Request:
     prompt: tuple[int, ...]
     max_tokens: int  # at least 1
     seed: int  # of this sample's own random stream
+    drawn: int = 0  # tokens that it has sampled already; only for the hybrid engine's stages
 
 
 @dataclass(frozen=True)

@@ -43,7 +43,7 @@ class EngineShape:
     rows: int  # sequences decoded at once, at most
     lora_rank: int  # the largest that it will be given; 0 for no adapter at all
     memory_fraction: float  # of a GPU
-    sleeps: bool  # gives its GPU memory back between calls
+    sleeps: bool  # it is beside a trainer, and can give its GPU memory back between calls
     tensor_parallel: int = 1
     lora_layers: tuple[str, ...] = ()  # the short names of all that its adapters are on
 
@@ -138,7 +138,7 @@ class VllmEngine:
         self._shape, self._end_tokens = shape, list(source.end_tokens)
         self._device = world.device
         self._adapter: Any = None
-        self._loads = 0
+        self._loads, self._sleeps = 0, shape.sleeps
         with contained(world):
             from vllm import EngineArgs, LLMEngine
             from vllm.usage.usage_lib import UsageContext
@@ -176,8 +176,12 @@ class VllmEngine:
             self._engine.wake_up()
         with stepping(self._device):
             yield
-        if self._shape.sleeps:
+        if self._sleeps:
             self._sleep()
+
+    def stay_awake(self) -> None:
+        """From the next call on, keep the weights and the cache on the GPU."""
+        self._sleeps = False
 
     def load(self, config: Mapping[str, Any], weights: Mapping[str, Tensor]) -> None:
         """Put an adapter in place of the last one."""

@@ -12,7 +12,7 @@ from egrsd_ds.models.architecture import auto_class
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.protocol import Distribution, OnDone, Request, Sampler
+from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request, Sampler
 from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.world import World
 
@@ -57,6 +57,35 @@ class VllmSampler:
         self._held = None
         self._engine.load(self._adapters.config(), {n: p.view(w.shape) for (n, w), p in named})
         self._held = flat
+
+
+class ReplicaSampler:
+    """Neighbouring ranks share a copy of the model, so each takes part in all their requests."""
+
+    name = "vllm"
+
+    def __init__(self, sampler: Sampler, world: World, tensor_parallel: int) -> None:
+        self._sampler, self._world, self._size = sampler, world, tensor_parallel
+
+    def generate(
+        self,
+        requests: Sequence[Request],
+        distribution: Distribution,
+        on_done: OnDone,
+        *,
+        base: bool = False,
+        stop: Callable[[], bool] = bool,
+    ) -> None:
+        place = self._world.rank % self._size
+        shares = self._world.gather(list(requests))[self._world.rank - place :][: self._size]
+        start = sum(map(len, shares[:place]))
+
+        def keep_own(index: int, completion: Completion) -> None:
+            if 0 <= index - start < len(requests):
+                on_done(index - start, completion)
+
+        merged = [request for share in shares for request in share]
+        self._sampler.generate(merged, distribution, keep_own, base=base, stop=stop)
 
 
 class VllmEvaluation:

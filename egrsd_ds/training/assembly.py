@@ -1,5 +1,7 @@
 """Builds a run's parts from its settings: the one place that sees all of them."""
 
+import functools
+import math
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +12,12 @@ from safetensors.torch import load_file, save
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.models.adapter_files import WEIGHTS, adapter_files, read_adapter_weights
 from egrsd_ds.models.architecture import hidden_size
+from egrsd_ds.models.free_memory import free_bytes
+from egrsd_ds.models.frozen_products import use_onednn
 from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.models.teacher_model import teacher_settings
@@ -24,10 +29,13 @@ from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.training.checkpoints import OPTIMIZER, TEACHER, Checkpoint
 from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
 from egrsd_ds.training.framing import Framing
+from egrsd_ds.training.micro_batches import token_budget
 from egrsd_ds.training.passes import Passes
 from egrsd_ds.training.rollouts import Collector, training_distribution
 from egrsd_ds.training.step import Stepper
 from egrsd_ds.world import World
+
+_UPDATE_BYTES = 20  # for each adapter parameter: its gradient, twice, and Adam's state
 
 
 @dataclass(frozen=True)
@@ -67,6 +75,19 @@ class Trainer:
         self.stepper.statistics = RewardStatistics(**state["reward_statistics"])
 
 
+def _worst_step_bytes(
+    settings: TrainSettings, policy: Policy, adapters: Adapters, teacher: Teacher
+) -> float:
+    """What the passes and the update may take beside what the trainer holds before step 1."""
+    if policy.packed_path is None or not settings.layout.activation_checkpointing:
+        return math.inf
+    budget = token_budget(settings.layout, policy.device.type, policy.config, 1)
+    tokens = max(settings.batch.max_length, budget)
+    size = sum(getattr(w, "ds_numel", w.numel()) for w in adapters.parameters().values())
+    passes = max(own.working_bytes(tokens) for own in (policy, teacher.policy))
+    return passes + _UPDATE_BYTES * size
+
+
 def assemble(
     settings: TrainSettings,
     source: ModelSource,
@@ -98,12 +119,16 @@ def assemble(
     adapters = Adapters(policy, lora, settings.run.seed)
     teacher = Teacher(policy, adapters, method, other)
     if settings.layout.activation_checkpointing:
-        policy.checkpoint_activations()
+        free = functools.partial(free_bytes, world.device, world.local_size)
+        # Under ZeRO-3 memory is short, and a layer's activations could hold its gathered weights.
+        policy.checkpoint_activations((lambda: 0) if is_sharded(policy) else free)
     engine = Engine(policy, adapters, config, settings.optimizer, world)
     cleanup.callback(engine.close)
     fingerprints = {"model": fingerprint(policy)}
     if other is not None:
         fingerprints["teacher_model"] = fingerprint(other)
+    for frozen in {policy, teacher.policy}:
+        use_onednn(frozen)
     check_wrapped(policy)
     if start_from:
         weights = world.from_first(lambda: read_adapter_weights(start_from))
@@ -121,6 +146,8 @@ def assemble(
             world,
             window=settings.sampler_window,
             cleanup=cleanup,
+            vllm=settings.vllm,
+            trainer_bytes=_worst_step_bytes(settings, policy, adapters, teacher),
         )
     collector = Collector(
         method,

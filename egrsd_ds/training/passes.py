@@ -12,21 +12,20 @@ from torch import Tensor
 
 from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.training import LayoutSettings
-from egrsd_ds.data.order import balance, micro_batches
+from egrsd_ds.data.order import micro_batches
 from egrsd_ds.head.output import Head
 from egrsd_ds.models.lora import Adapters
-from egrsd_ds.models.packing import FILLER, Packed, pack
+from egrsd_ds.models.packing import FILLER, Packed, Pair, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.objectives.importance import importance_weighted
 from egrsd_ds.objectives.tokens import Targets, TeacherScores, loss_function
 from egrsd_ds.rollout.protocol import Distribution
 from egrsd_ds.training.engine import Engine
+from egrsd_ds.training.micro_batches import deal, token_budget
 from egrsd_ds.training.rollouts import Rollout
 from egrsd_ds.training.spot_checks import spot_checks
 from egrsd_ds.world import World
-
-MICRO_BATCH_TOKENS = {"cpu": 2048, "cuda": 16384}
 
 Sums = dict[str, tuple[float, int]]  # each metric's sum and count over this rank's tokens
 
@@ -67,7 +66,7 @@ class Passes:
         with self.teacher.active():
             for group in self._groups(rollouts, lambda r: r.teacher_prompt, self.teacher.policy):
                 pairs = [(rollouts[i].teacher_prompt, rollouts[i].tokens) for i in group]
-                found = self.teacher.score(pack(pairs or [FILLER], self.world.device))
+                found = self.teacher.score(self._pack(pairs, self.teacher.policy))
                 scores |= zip(group, found, strict=False)
         return scores
 
@@ -91,7 +90,7 @@ class Passes:
         found: dict[int, Tensor] = {}
         for group in self._groups(rollouts, lambda r: r.prompt, self.policy):
             pairs = [(rollouts[i].prompt, rollouts[i].tokens) for i in group]
-            packed = pack(pairs or [FILLER], self.world.device)
+            packed = self._pack(pairs, self.policy)
             use = functools.partial(Head.logprobs, tokens=packed.tokens, temperature=temperature)
             found |= zip(group, self.policy.run(packed, use).split(packed.counts), strict=False)
         return found
@@ -115,7 +114,7 @@ class Passes:
         values: dict[str, list[Tensor]],
     ) -> None:
         own = [rollouts[i] for i in group]
-        packed = pack([(rollout.prompt, rollout.tokens) for rollout in own], self.world.device)
+        packed = self._pack([(rollout.prompt, rollout.tokens) for rollout in own], self.policy)
         targets = self._targets(group, own, packed, scores, signals, teacher_head)
         sampled = self._sampled_logprobs(own)
 
@@ -176,6 +175,9 @@ class Passes:
             teacher_head=teacher_head,
         )
 
+    def _pack(self, pairs: Sequence[Pair], policy: Policy) -> Packed:
+        return pack(pairs or [FILLER], self.world.device, share=policy.shares_prompts)
+
     def _sampled_logprobs(self, rollouts: Sequence[Rollout]) -> Tensor:
         values = [value for rollout in rollouts for value in rollout.completion.logprobs]
         return torch.tensor(values, device=self.world.device)
@@ -190,22 +192,20 @@ class Passes:
 
         Every rank works out the same plan, so none is sent.
         """
-        # A teacher's forward pass costs about a quarter of the student's with its backward.
-        costs = [
-            4 * (len(r.prompt) + len(r.tokens)) + len(r.teacher_prompt) + len(r.tokens)
-            for r in rollouts
-        ]
-        lengths = [len(prompt(rollout)) + len(rollout.tokens) for rollout in rollouts]
-        budget = self.layout.micro_batch_tokens or MICRO_BATCH_TOKENS[self.world.device.type]
+        prompts = [tuple(prompt(rollout)) for rollout in rollouts]
+        lengths = [len(own) + len(r.tokens) for own, r in zip(prompts, rollouts, strict=True)]
+        size = self.method.group_size or 1
+        budget = token_budget(self.layout, self.world.device.type, self.policy.config, size)
         plans = [
             micro_batches(
-                [index for index in share if prompt(rollouts[index])],
+                [index for index in share if prompts[index]],
                 lengths,
                 budget,
                 self.layout.micro_batch_size,
                 padded=policy.packed_path is None,
+                prompts=prompts if policy.shares_prompts else None,
             )
-            for share in balance(costs, self.world.size)
+            for share in deal(rollouts, self.world.size, sharing=self.policy.shares_prompts)
         ]
         own = plans[self.world.rank]
         if self.engine.stage == 3:  # each pass gathers weights from all ranks

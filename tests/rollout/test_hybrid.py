@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from egrsd_ds.demo import MODEL_FOLDER
+from egrsd_ds.head import onednn
 from egrsd_ds.models import kv_cache
 from egrsd_ds.models.lora import Adapters
-from egrsd_ds.rollout import decoding, scratch
+from egrsd_ds.rollout import decoding
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
 from tests.support import oracle
@@ -30,7 +31,7 @@ def test_cached_decoding_scores_as_the_whole_sequence_does(
     architecture, small_models, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(kv_cache, "_GROWTH", 4)
-    monkeypatch.setattr(scratch, "_ONEDNN_FROM", 64 * 64)  # some layers, and the output matrix
+    monkeypatch.setattr(onednn, "_SMALLEST", 64 * 64)  # some layers, and the output matrix
     monkeypatch.setitem(decoding.PREFILL_TOKENS, "cpu", 20)
     folder = small_models(architecture)
     sampler = sampler_for(folder, random_adapter(tmp_path, folder))

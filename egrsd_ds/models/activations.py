@@ -1,0 +1,117 @@
+"""Keeps a pass's activations while there is room for them, and recomputes the rest in backward.
+
+Neither choice changes the gradient. transformers' own switch would need training mode.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+from transformers import Cache
+
+from egrsd_ds.head.tiles import workspace_bytes
+from egrsd_ds.models.architecture import hidden_size
+from egrsd_ds.models.packed_path import PackedPath
+
+T = TypeVar("T")
+
+# A pass over more tokens keeps nothing, and takes each MLP a tile at a time.
+LONG_PASS = {"cpu": 4096, "cuda": 16384}
+MLP_TILE = {"cpu": 1024, "cuda": 4096}
+_SPARE_SHARE = 0.5  # of the memory that a pass with full recomputation would leave free
+_LAYER_STATES = 32  # about so many hidden states' worth is what a layer keeps for each token
+_BACKWARD_LAYERS = 3  # a layer's backward pass peaks below this multiple of what it kept
+
+
+def layer_bytes(config: Any, itemsize: int) -> int:
+    """A rule of thumb for what one layer keeps for each token."""
+    return _LAYER_STATES * hidden_size(config) * itemsize
+
+
+def working_bytes(config: Any, itemsize: int, layers: int, tokens: int, device: str) -> int:
+    """A generous bound on what a pass takes when it recomputes every layer."""
+    inputs = layers * hidden_size(config) * itemsize
+    per_token = inputs + _BACKWARD_LAYERS * layer_bytes(config, itemsize)
+    return tokens * per_token + workspace_bytes(device)
+
+
+def keepable_bytes(free: float, working: float, tokens: int, device: str) -> float:
+    return 0 if tokens > LONG_PASS[device] else max(_SPARE_SHARE * (free - working), 0)
+
+
+class Recomputation:
+    """Making it puts it into `layers`. `begin` must precede each pass that has a gradient."""
+
+    def __init__(self, layers: Sequence[nn.Module], path: PackedPath | None) -> None:
+        self._path, self._room, self._largest = path, 0.0, 0
+        self.kept_layers = 0  # in the last pass
+        for layer in layers:
+            layer.forward = functools.partial(self._layer, layer, layer.forward)
+            for part in _mlps(layer, path) if path is not None else ():
+                part.forward = functools.partial(_tiled, part.forward)
+
+    def begin(self, room: float, expected: int) -> None:
+        """The pass may keep `room` bytes. A layer counts as `expected` until one takes more."""
+        self._room, self._largest, self.kept_layers = room, expected, 0
+
+    def _layer(self, layer: nn.Module, forward: Callable[..., T], /, *args: Any, **named: Any) -> T:
+        # A model may make a cache though it was told not to, and a replay would add to it again.
+        cached = any(isinstance(given, Cache) for given in (*args, *named.values()))
+        if cached or not torch.is_grad_enabled():
+            return forward(*args, **named)
+        if self._room > self._largest:
+            return self._keeping(layer, functools.partial(forward, *args, **named))
+        path = self._path
+        own = path.current if path else None
+
+        def replayed(*args: Any) -> T:
+            if path is not None and own is not None:  # in backward its pass is over
+                path.current = own
+            return forward(*args, **named)
+
+        return checkpoint(replayed, *args, use_reentrant=False, preserve_rng_state=False)
+
+    def _keeping(self, layer: nn.Module, forward: Callable[[], T]) -> T:
+        """Count what autograd really saves, which no formula knows for every architecture."""
+        sizes = {id(weight.untyped_storage()): 0 for weight in layer.parameters()}
+
+        def note(saved: Tensor) -> Tensor:
+            storage = saved.untyped_storage()
+            sizes.setdefault(id(storage), storage.nbytes())
+            return saved.detach()
+
+        with torch.autograd.graph.saved_tensors_hooks(note, lambda saved: saved):
+            output = forward()
+        kept = sum(sizes.values())
+        self._room, self._largest = self._room - kept, max(self._largest, kept)
+        self.kept_layers += 1
+        return output
+
+
+def _mlps(layer: nn.Module, path: PackedPath) -> list[nn.Module]:
+    """On the packed path, whatever is not attention or a mixer treats each token alone."""
+    mixing = {*path.survey.windows, *path.survey.mixers}
+    return [
+        part
+        for part in layer.children()
+        if len([*part.children()]) > 1
+        and not hasattr(part, "base_layer")
+        and mixing.isdisjoint(part.modules())
+    ]
+
+
+def _tiled(forward: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+    x = args[0] if len(args) == 1 and not named else None
+    if not isinstance(x, Tensor) or x.dim() != 3 or x.shape[1] <= LONG_PASS.get(x.device.type, 1e9):
+        return forward(*args, **named)
+    run = forward
+    if torch.is_grad_enabled():
+        run = functools.partial(checkpoint, forward, use_reentrant=False, preserve_rng_state=False)
+    first, *rest = x.split(MLP_TILE[x.device.type], dim=1)
+    output = run(first)
+    if not isinstance(output, Tensor):  # such as a router's scores beside the states
+        return forward(x)
+    return torch.cat([output, *map(run, rest)], dim=1)

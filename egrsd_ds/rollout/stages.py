@@ -1,0 +1,98 @@
+"""Admits rows by the length that they have, where the longest allowed would leave room for few.
+
+Completions first run up to a ceiling that a full batch has room for. Those that reach it go on
+under twice that ceiling, with half as many slots, from a new prefill of what they have so far.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from egrsd_ds.rollout.protocol import Completion, OnDone, Request
+
+_LEAST_TOKENS = 256  # that a stage adds to its longest prompt
+_BATCHES_IN_A_WAVE = 8  # whose long rows are finished before the next wave starts
+
+Decode = Callable[[Sequence[Request], int, OnDone], None]  # with so many slots
+
+
+@dataclass(frozen=True)
+class CacheBudget:
+    bytes: float
+    per_token: int
+    per_row: int  # beside its tokens
+    most_rows: int
+
+    def slots(self, length: int, rows: int) -> int:
+        fit = int(self.bytes / max(length * self.per_token + self.per_row, 1))
+        return max(min(fit, self.most_rows, rows), 1)
+
+    def ceiling(self, requests: Sequence[Request], least: int = 0) -> int:
+        """The length up to which the next stage decodes."""
+        rows, prompt = min(self.most_rows, len(requests)), max(len(r.prompt) for r in requests)
+        roomy = int((self.bytes / rows - self.per_row) / max(self.per_token, 1))
+        longest = max(len(request.prompt) + request.max_tokens for request in requests)
+        if self.slots(longest, rows) == rows or not self.per_token:
+            return longest
+        return min(max(roomy, prompt + _LEAST_TOKENS, least), longest)
+
+
+def decode_in_stages(
+    requests: Sequence[Request],
+    budget: CacheBudget,
+    decode: Decode,
+    on_done: OnDone,
+    least: int = 0,
+) -> None:
+    """Gives the completions that one call of `decode` with room for everything would give."""
+    ceiling = budget.ceiling(requests, least)
+    slots = budget.slots(ceiling, len(requests))
+    if all(len(request.prompt) + request.max_tokens <= ceiling for request in requests):
+        decode(requests, slots, on_done)
+        return
+    size = _BATCHES_IN_A_WAVE * slots
+    for start in range(0, len(requests), size):
+        wave = dict(enumerate(requests[start : start + size], start))
+        _decode_wave(wave, ceiling, slots, budget, decode, on_done)
+
+
+def _decode_wave(
+    wave: dict[int, Request],
+    ceiling: int,
+    slots: int,
+    budget: CacheBudget,
+    decode: Decode,
+    on_done: OnDone,
+) -> None:
+    indices = list(wave)
+    begun: list[tuple[int, Completion]] = []
+
+    def first(at: int, part: Completion) -> None:
+        if part.finished or len(part.tokens) == wave[indices[at]].max_tokens:
+            on_done(indices[at], part)
+        else:
+            begun.append((indices[at], part))
+
+    def later(at: int, rest: Completion) -> None:
+        on_done(begun[at][0], _joined(begun[at][1], rest))
+
+    capped = (min(own.max_tokens, ceiling - len(own.prompt)) for own in wave.values())
+    decode(
+        [replace(wave[i], max_tokens=n) for i, n in zip(wave, capped, strict=True)], slots, first
+    )
+    if begun:
+        rests = [_rest(wave[index], part.tokens) for index, part in begun]
+        decode_in_stages(rests, budget, decode, later, least=2 * ceiling)
+
+
+def _rest(request: Request, tokens: tuple[int, ...]) -> Request:
+    left, drawn = request.max_tokens - len(tokens), request.drawn + len(tokens)
+    return Request(request.prompt + tokens, left, request.seed, drawn)
+
+
+def _joined(start: Completion, rest: Completion) -> Completion:
+    kept = None if start.kept is None or rest.kept is None else np.vstack([start.kept, rest.kept])
+    return Completion(
+        start.tokens + rest.tokens, start.logprobs + rest.logprobs, rest.finished, kept
+    )
