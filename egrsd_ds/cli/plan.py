@@ -1,4 +1,4 @@
-"""`egrsd plan`: estimate a run's memory before paying for it."""
+"""`egrsd plan`: estimate a run's memory and time before paying for it."""
 
 import logging
 
@@ -15,9 +15,9 @@ logger = logging.getLogger(__name__)
 def parser() -> Parser:
     flags = Parser(
         "egrsd plan",
-        "Estimate a training run's memory on each device, and suggest settings that fit. It takes "
-        "the flags of `egrsd train`, and reads only the model's configuration: --model may also "
-        "be a config.json.",
+        "Estimate a training run's memory and time, and suggest the fastest settings that fit. It "
+        "takes the flags of `egrsd train`, and reads only the model's configuration: --model may "
+        "also be a config.json.",
     )
     flags.add_argument("--recipe", metavar="NAME|FILE", help="A named recipe or a YAML file.")
     flags.add_settings(PlanSettings, aliases={"device_memory_gb": "--device-memory"})
@@ -39,13 +39,15 @@ def main(argv: list[str]) -> int:
 
     from egrsd_ds.planning.memory import estimate
     from egrsd_ds.planning.report import advise, describe
+    from egrsd_ds.planning.speed import step_seconds
     from egrsd_ds.planning.suggestions import suggest
     from egrsd_ds.planning.tracing import trace_models
 
     plan = plan.filled()
     tracer = trace_models(settings)
     found = estimate(settings, plan, tracer)
-    print(describe(settings, plan, tracer.sizes, found), flush=True)
-    if not found.fits:
-        print(advise(suggest(settings, plan, tracer)))
+    seconds = step_seconds(settings, plan, tracer, found)
+    print(describe(settings, plan, tracer.sizes, found, seconds), flush=True)
+    if advice := advise(suggest(settings, plan, tracer), found, sum(seconds.values())):
+        print(advice)
     return 0

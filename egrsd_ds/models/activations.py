@@ -21,6 +21,7 @@ T = TypeVar("T")
 # A pass over more tokens keeps nothing, and takes each MLP a tile at a time.
 LONG_PASS = {"cpu": 4096, "cuda": 16384}
 MLP_TILE = {"cpu": 1024, "cuda": 4096}
+UPDATE_BYTES = 20  # for each adapter parameter: its gradient, twice, and Adam's state
 _SPARE_SHARE = 0.5  # of the memory that a pass with full recomputation would leave free
 _LAYER_STATES = 32  # about so many hidden states' worth is what a layer keeps for each token
 _BACKWARD_LAYERS = 3  # a layer's backward pass peaks below this multiple of what it kept

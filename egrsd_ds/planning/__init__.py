@@ -1,1 +1,1 @@
-"""Estimates the memory of a training run from the model's configuration alone."""
+"""Estimates the memory and time of a training run from the model's configuration alone."""

@@ -7,15 +7,17 @@ import torch
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
-from egrsd_ds.models.architecture import max_positions
+from egrsd_ds.models.activations import UPDATE_BYTES, keepable_bytes, working_bytes
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.settings import PlanSettings
-from egrsd_ds.planning.tracing import Tracer
+from egrsd_ds.planning.tracing import Activations, Tracer
 from egrsd_ds.planning.workload import Workload, workload
 from egrsd_ds.planning.zero import pinned, zero_memory
+from egrsd_ds.rollout.choice import AWAKE_MARGIN
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS
 from egrsd_ds.rollout.hybrid import CACHE_SHARE
-from egrsd_ds.rollout.scratch import SCRATCH_LIMIT
+from egrsd_ds.rollout.products import packing_pays
+from egrsd_ds.rollout.scratch import Scratch
 
 GB = 2**30
 PARTS = (
@@ -28,12 +30,14 @@ PARTS = (
     "vLLM",
     "heap gaps",
     "process",
+    "if there is room",
 )
-WEIGHTS, TEACHER, ADAPTER, ACTIVATIONS, HEAD, CACHE, VLLM, GAPS, PROCESS = PARTS
+WEIGHTS, TEACHER, ADAPTER, ACTIVATIONS, HEAD, CACHE, VLLM, GAPS, PROCESS, OPTIONAL = PARTS
 # A rule of thumb: the rest goes to the CUDA context, NCCL and the allocator's gaps.
 USABLE_SHARE = 0.9
 
 _FP32 = 4
+_FUSED_SHARE = 2 / 3  # of a layer's matrices: q, k, v, gate and up
 # A CPU's peak is the whole process's. `python benchmarks/plan.py --process` measures these two.
 _LIBRARY_BYTES = 650 * MB
 _TOKENIZER_BYTES = 650  # for each entry of the vocabulary
@@ -56,6 +60,10 @@ class Estimate:
     dtype: str
     zero_stage: int
     work: Workload
+    vllm_sleeps: bool
+    offloaded: bool  # the weights
+    rows: int  # that the sampler decodes at once
+    recomputed: float  # the share of the layers
 
     @property
     def peak_phase(self) -> str:
@@ -87,13 +95,14 @@ class _Step:
         self.dtype = automatic if settings.model.dtype == "auto" else settings.model.dtype
         dtype = getattr(torch, self.dtype)
         self.itemsize: int = dtype.itemsize
-        self.work = workload(settings, plan, max_positions(self.config))
+        self.work = workload(settings, plan, self.config)
         repeat_kv = self.on_gpu and settings.model.attention != "flash"
         self.per_token = tracer.activations(
             dtype,
             settings.layout.activation_checkpointing,
             repeat_kv,
         )
+        self.all_kept = tracer.activations(dtype, False, repeat_kv)
         self.zero = zero_memory(
             settings.layout.deepspeed,
             self.sizes,
@@ -129,16 +138,19 @@ class _Step:
         needs = self.vllm_needs() if with_vllm else 0.0
         has = self.settings.rollout.vllm_memory_fraction * self.capacity if self.on_gpu else needs
         phases: dict[str, Parts] = {}
-        if with_vllm and self.on_gpu:
-            handed_over = 2 * self.sizes.adapter * self.itemsize  # a copy, then that copy flat
-            phases["vllm"] = {VLLM: max(has, needs), ADAPTER: handed_over}
-        elif with_vllm:  # on a CPU it cannot sleep
-            self.resident[VLLM] = needs
         if spec.samples and wanted != "vllm":
             phases["hybrid"] = self.hybrid()
+        sleeps = with_vllm and self.on_gpu and self.vllm_sleeps(max(has, needs))
+        if with_vllm and self.on_gpu:
+            handed_over = 2 * self.sizes.adapter * self.itemsize  # a copy, then that copy flat
+            phases = {"vllm": {VLLM: max(has, needs) * sleeps, ADAPTER: handed_over}} | phases
+        if with_vllm and not sleeps:
+            self.resident[VLLM] = max(has, needs)
+            if "hybrid" in phases:  # which samples only where vLLM is absent
+                phases["hybrid"] = {**phases["hybrid"], VLLM: -self.resident[VLLM]}
         if spec.teacher:
             phases["teacher"] = self.teacher()
-        phases["student"] = self.student()
+        phases["student"], recomputed = self.student()
         # No pass runs from here on, so ZeRO-3 has nothing gathered.
         released = {WEIGHTS: -self.zero.gathered}
         phases["update"] = released | {ADAPTER: self.zero.gradient + self.zero.update}
@@ -147,8 +159,9 @@ class _Step:
         if not self.on_gpu:
             phases["save"] = released | {ADAPTER: saving}
         parked = 0.0
-        if with_vllm:  # asleep, it keeps its weights and its adapter in main memory
-            parked = pinned(self.sizes.fused, self.itemsize)
+        vllm = self.settings.vllm
+        if with_vllm and vllm.vllm_sleep != "never":  # asleep, it keeps these in main memory
+            parked = pinned((n / vllm.tensor_parallel for n in self.sizes.fused), self.itemsize)
             parked += 2 * self.sizes.adapter * self.itemsize
         return Estimate(
             phases={name: _added(self.resident, parts) for name, parts in phases.items()},
@@ -160,35 +173,82 @@ class _Step:
             dtype=self.dtype,
             zero_stage=self.zero.stage,
             work=self.work,
+            vllm_sleeps=sleeps,
+            offloaded=self.zero.offloads_weights,
+            rows=self.vllm_rows(has - needs) if with_vllm else self.hybrid_rows(),
+            recomputed=recomputed,
         )
+
+    @property
+    def free(self) -> float:
+        return self.capacity - sum(self.resident.values())
+
+    @property
+    def row(self) -> int:
+        """The cache of the longest sequence that is sampled."""
+        return self.work.sampled * bytes_per_token(self.config, self.itemsize)
+
+    def working(self, tokens: int) -> int:
+        layers = self.config.num_hidden_layers
+        return working_bytes(self.config, self.itemsize, layers, tokens, self.device)
+
+    def vllm_sleeps(self, share: float) -> bool:
+        """As `rollout.choice` decides."""
+        if self.settings.vllm.vllm_sleep != "auto":
+            return self.settings.vllm.vllm_sleep == "always"
+        step = self.working(max(self.work.window, self.work.budget))
+        step += UPDATE_BYTES * self.sizes.adapter
+        roomy = self.free - share >= AWAKE_MARGIN * step
+        return not (roomy and self.settings.layout.activation_checkpointing)
+
+    def vllm_rows(self, spare: float) -> int:
+        fit = 1 + int(max(spare, 0) * self.settings.vllm.tensor_parallel / self.row)
+        return min(fit, self.settings.rollout.rollout_batch_size) if self.on_gpu else self.most_rows
+
+    @property
+    def most_rows(self) -> int:
+        return min(self.settings.rollout.rollout_batch_size, self.work.generated)
+
+    def hybrid_rows(self) -> int:
+        return max(min(int(CACHE_SHARE[self.device] * self.free / self.row), self.most_rows), 1)
 
     def vllm_needs(self) -> float:
         """Its own weights and adapter, and the cache for one whole window."""
         parameters = self.sizes.weights + self.sizes.adapter
         row = self.work.window * bytes_per_token(self.config, self.itemsize)
-        return parameters * self.itemsize + row
+        return (parameters * self.itemsize + row) / self.settings.vllm.tensor_parallel
 
     def hybrid(self) -> Parts:
         work, sampling = self.work, self.settings.sampling
-        folded = _FP32 * self.sizes.adapted
-        if self.zero.stage == 3 or self.itemsize != _FP32 or folded > SCRATCH_LIMIT:
-            folded = 0
-        row = work.sampled * bytes_per_token(self.config, self.itemsize)
-        free = self.capacity - (sum(self.resident.values()) if self.on_gpu else 0)
-        fit = int(CACHE_SHARE[self.device] * free / row)
-        slots = max(min(fit, self.settings.rollout.rollout_batch_size, work.sequences), 1)
+        slots = self.most_rows
+        cache = max(min(slots * self.row, CACHE_SHARE[self.device] * self.free), self.row)
+        scratch = Scratch(slots, work.completion * work.generated // slots, self.free - cache)
         # Growing the cache holds one layer's old and new tensors at once.
-        cache = slots * row * (1 + 1 / self.config.num_hidden_layers)
+        cache *= 1 + 1 / self.config.num_hidden_layers
         prefill = min(max(work.sampled, PREFILL_TOKENS[self.device]), slots * work.sampled)
         # Rows of the vocabulary's length: the logits and their log-softmax; with no top-k, also
         # the sorted logits, their 64-bit ids, the probabilities and two running sums.
         copies = 2 if sampling.top_k or not sampling.temperature else 8
         logits = copies * slots * self.config.vocab_size * _FP32
-        matrix = _FP32 * self.config.vocab_size * self.config.hidden_size
-        plain = not self.on_gpu and self.zero.stage != 3 and self.itemsize == _FP32
-        logits += matrix if plain and matrix <= SCRATCH_LIMIT else 0  # its copy for oneDNN
         passes = {ACTIVATIONS: prefill * self.per_token.forward}, {HEAD: logits}
-        return _added({WEIGHTS: folded, CACHE: cache}, _larger(*passes))
+        return self.with_room(_added({CACHE: cache}, _larger(*passes)), self.copies(scratch))
+
+    def copies(self, scratch: Scratch) -> float:
+        """The sampler's scratch copies of the body and of the output matrix."""
+        if self.zero.stage == 3:
+            return 0
+        fp32 = self.itemsize == _FP32
+        body = self.itemsize * self.sizes.adapted * (1 if fp32 else _FUSED_SHARE)
+        body *= scratch.affords(body)
+        matrix = _FP32 * self.config.vocab_size * self.config.hidden_size
+        packed = fp32 and not self.on_gpu and packing_pays(scratch.rows)
+        rest = replace(scratch, spare=scratch.spare - 2 * body)
+        return body + matrix * (packed and rest.affords(matrix))
+
+    def with_room(self, needed: Parts, wanted: float) -> Parts:
+        """What a run takes only from free memory never keeps it from fitting."""
+        room = self.free - (1 - USABLE_SHARE) * self.capacity - sum(needed.values()) - 1
+        return {**needed, OPTIONAL: max(min(wanted, room), 0)}
 
     def teacher(self) -> Parts:
         tokens = self.work.micro_batch(self.work.teacher)
@@ -202,31 +262,41 @@ class _Step:
         head = {ACTIVATIONS: self.teacher_width() * (tokens + scored), HEAD: self.tiles(scored)}
         return _added(gathered, _larger(layers, head))
 
-    def student(self) -> Parts:
+    def student(self) -> tuple[Parts, float]:
+        """Also the share of its layers that it recomputes."""
+        needed, tokens = self.passes(self.per_token), self.work.micro_batch(self.work.student)
+        if not self.settings.layout.activation_checkpointing or self.zero.stage == 3:
+            return needed, float(self.settings.layout.activation_checkpointing)
+        room = keepable_bytes(self.free, self.working(tokens), tokens, self.device)
+        share = min(room / (tokens * self.all_kept.kept), 1)
+        more = sum(self.passes(self.all_kept).values()) - sum(needed.values())
+        return self.with_room(needed, share * more), 1 - share
+
+    def passes(self, per_token: Activations) -> Parts:
         tokens, scored = (
             self.work.micro_batch(self.work.student),
             self.work.scored(self.work.student),
         )
-        held = {ADAPTER: self.zero.gradient, GAPS: self.gaps(tokens)}
+        held = {ADAPTER: self.zero.gradient, GAPS: self.gaps(per_token, tokens)}
         if self.settings.method.spec.teacher == "distribution":
             held[HEAD] = self.teacher_states() + self.teacher_width() * scored
             if self.other is not None and self.zero.stage == 3:  # its output matrix, whole
                 held[TEACHER] = self.teacher_width() * self.other.config.vocab_size
         # The head runs between the two passes, on the scored states, and makes their gradient.
         between = {
-            ACTIVATIONS: tokens * self.per_token.kept,
+            ACTIVATIONS: tokens * per_token.kept,
             HEAD: self.tiles(scored) + 2 * self.states(scored),
         }
-        backward = {ACTIVATIONS: tokens * self.per_token.backward}
+        backward = {ACTIVATIONS: tokens * per_token.backward}
         return _added(held, _larger(between, backward))
 
-    def gaps(self, tokens: int) -> float:
+    def gaps(self, per_token: Activations, tokens: int) -> float:
         """Freed tensors that stay resident on a CPU.
 
         An aligned block does not fit the hole that one of its size has left in glibc's heap, until
         neighbouring holes have merged. So the heap grows with what a layer makes, alive or not.
         """
-        made, alive = (on_heap(x, tokens) for x in (self.per_token.made, self.per_token.at_peak))
+        made, alive = (on_heap(x, tokens) for x in (per_token.made, per_token.at_peak))
         return 0 if self.on_gpu else max(_HEAP_GROWTH * made - alive, 0)
 
     def states(self, tokens: int) -> float:

@@ -1,5 +1,7 @@
 """An estimate and a suggestion as text."""
 
+from collections.abc import Mapping
+
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.planning.memory import GB, PARTS, USABLE_SHARE, Estimate
@@ -7,8 +9,16 @@ from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.suggestions import ALTER_THE_RESULT, Suggestion
 from egrsd_ds.planning.tracing import Sizes
 
+_WORTH_SAYING = 1.5  # times as fast
 
-def describe(settings: TrainSettings, plan: PlanSettings, sizes: Sizes, found: Estimate) -> str:
+
+def describe(
+    settings: TrainSettings,
+    plan: PlanSettings,
+    sizes: Sizes,
+    found: Estimate,
+    seconds: Mapping[str, float],
+) -> str:
     work = found.work
     lines = [
         f"{settings.model.model}: {_count(sizes.weights)} parameters, and "
@@ -34,6 +44,14 @@ def describe(settings: TrainSettings, plan: PlanSettings, sizes: Sizes, found: E
             f"vLLM needs {found.vllm_needs / GB:.1f} GB for its weights and one window, but "
             f"--vllm-memory-fraction gives it {found.vllm_has / GB:.1f} GB."
         )
+    if "vllm" in found.phases:
+        state = "sleeps between generations" if found.vllm_sleeps else "stays awake"
+        lines.append(f"vLLM {state}.")
+    parts = ", ".join(f"{phase} {_time(spent)}" for phase, spent in seconds.items())
+    lines.append(
+        f"A rough estimate of a step at these lengths, on a typical {plan.device} device: "
+        f"{_time(sum(seconds.values()))} ({parts})."
+    )
     lines.append(
         f"{'Fits' if found.fits else 'Does not fit'}: the peak is {found.peak / GB:.2f} GB "
         f"({found.peak_phase}), and {USABLE_SHARE:.0%} of a device is "
@@ -42,16 +60,26 @@ def describe(settings: TrainSettings, plan: PlanSettings, sizes: Sizes, found: E
     return "\n".join(lines)
 
 
-def advise(suggestion: Suggestion | None) -> str:
+def advise(suggestion: Suggestion | None, found: Estimate, seconds: float) -> str:
+    """Nothing, where the settings as given fit and no others are much faster."""
     if suggestion is None:
         return "No setting that was tried fits. Use more or larger devices, or a smaller model."
     changes = suggestion.changes
+    if found.fits and _WORTH_SAYING * suggestion.seconds > seconds:
+        return ""
     words = " ".join(f"{flag(name)} {str(value).lower()}" for name, value in changes.items())
     altering = [flag(name) for name in changes if name in ALTER_THE_RESULT]
-    cost = "It costs only speed."
+    cost = "The method stays as it is."
     if altering:
         cost = f"The result changes with {' and '.join(altering)}."
-    return f"This fits, with a peak of {suggestion.estimate.peak / GB:.2f} GB. {cost}\n  {words}"
+    return (
+        f"The fastest that fits, with a peak of {suggestion.estimate.peak / GB:.2f} GB and an "
+        f"estimated {_time(suggestion.seconds)} a step, is below. {cost}\n  {words}"
+    )
+
+
+def _time(seconds: float) -> str:
+    return f"{float(f'{seconds:.2g}'):,g} s"
 
 
 def _table(found: Estimate) -> list[str]:

@@ -1,4 +1,4 @@
-"""Looks for the mildest change of settings that makes a run fit."""
+"""Looks for the fastest settings that fit, among those that alter the run least."""
 
 import math
 from collections.abc import Iterator
@@ -8,26 +8,71 @@ from typing import Any
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.planning.memory import Estimate, estimate
 from egrsd_ds.planning.settings import PlanSettings
+from egrsd_ds.planning.speed import step_seconds
 from egrsd_ds.planning.tracing import Tracer
 
 ALTER_THE_RESULT = ("dtype", "max_length")
 _FEWEST_TOKENS = 512
+_SPLITS = (1, 2, 4, 8)  # of vLLM's model, within a node
+_AS_FAST = 1.1  # a smaller ratio is beyond what the estimate can tell, so fewer flags win
+
+Changes = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Suggestion:
-    changes: dict[str, Any]
+    changes: Changes
     estimate: Estimate
+    seconds: float  # of a step
 
 
 def suggest(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Suggestion | None:
-    """Changes that fit, none of which can be left out; None if nothing that was tried fits."""
+    """None if nothing that was tried fits."""
+    layouts = _layouts(settings, plan, tracer)
+    fitting = [found for layout in layouts if (found := _fitted(settings, plan, tracer, layout))]
+    if not fitting:
+        return None
 
-    def tried(changes: dict[str, Any]) -> Estimate:
-        return estimate(TrainSettings.from_flat(settings.flat() | changes), plan, tracer)
+    def harm(found: Suggestion) -> tuple[int, bool]:
+        return -found.estimate.work.window, "dtype" in found.changes
+
+    mildest = [found for found in fitting if harm(found) == min(map(harm, fitting))]
+    fastest = min(found.seconds for found in mildest)
+    fast = [found for found in mildest if found.seconds <= _AS_FAST * fastest]
+    return min(fast, key=lambda found: (len(found.changes), found.seconds))
+
+
+def _layouts(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Iterator[Changes]:
+    """Each way to shard the trainer, with each way to sample."""
+    assert plan.devices
+    now, on_gpu = estimate(settings, plan, tracer), plan.device == "cuda"
+    files = ["zero2", *["zero3"] * (plan.devices > 1), *["zero3_offload"] * on_gpu]
+    samplers: list[Changes] = [{}]
+    if now.vllm_needs:
+        samplers.append({"rollout": "hybrid", "tensor_parallel": 1})
+    if settings.method.spec.samples and on_gpu and now.dtype != "float32":
+        whole = math.gcd(plan.devices, tracer.config.num_attention_heads)
+        samplers += [{"rollout": "vllm", "tensor_parallel": n} for n in _SPLITS if whole % n == 0]
+    flat = settings.flat()
+    for file in dict.fromkeys([settings.layout.deepspeed, *files]):
+        for sampler in samplers:
+            layout = sampler | {"deepspeed": file}
+            yield {name: value for name, value in layout.items() if value != flat[name]}
+
+
+def _fitted(
+    settings: TrainSettings, plan: PlanSettings, tracer: Tracer, layout: Changes
+) -> Suggestion | None:
+    """`layout`, with the further changes that it needs to fit, none of which can be left out."""
+
+    def changed(changes: Changes) -> TrainSettings:
+        return TrainSettings.from_flat(settings.flat() | layout | changes)
+
+    def tried(changes: Changes) -> Estimate:
+        return estimate(changed(changes), plan, tracer)
 
     # Take ever costlier steps until it fits, noting each setting's values on the way.
-    changes: dict[str, Any] = {}
+    changes: Changes = {}
     milder: dict[str, list[Any]] = {}
     best = tried(changes)
     for name, value in _steps(settings, plan, best):
@@ -43,7 +88,9 @@ def suggest(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Sugg
         rest = {key: value for key, value in changes.items() if key != name}
         options = [rest, *(changes | {name: value} for value in milder[name])]
         changes = next(option for option in options if tried(option).fits)
-    return Suggestion(changes, tried(changes))
+    best = tried(changes)
+    seconds = step_seconds(changed(changes), plan, tracer, best)
+    return Suggestion(layout | changes, best, sum(seconds.values()))
 
 
 def _steps(settings: TrainSettings, plan: PlanSettings, now: Estimate) -> Iterator[tuple[str, Any]]:
@@ -54,19 +101,14 @@ def _steps(settings: TrainSettings, plan: PlanSettings, now: Estimate) -> Iterat
         least = math.ceil(20 * 1.1 * now.vllm_needs / now.capacity)
         for twentieths in range(min(least + 2, 18), least - 1, -1):
             yield "vllm_memory_fraction", twentieths / 20
+        yield "vllm_sleep", "auto"
     yield "activation_checkpointing", True
     for tokens in _halves(work.budget, _FEWEST_TOKENS):
         yield "micro_batch_tokens", tokens
-    for rows in _halves(min(work.sequences, settings.rollout.rollout_batch_size), 1):
+    for rows in _halves(min(work.generated, settings.rollout.rollout_batch_size), 1):
         yield "rollout_batch_size", rows
     if settings.model.head_memory_mb is None:
         yield "head_memory_mb", 256 if on_gpu else 32
-    if now.vllm_needs:
-        yield "rollout", "hybrid"
-    if plan.devices != 1:
-        yield "deepspeed", "zero3"
-    if on_gpu:
-        yield "deepspeed", "zero3_offload"
     if now.dtype == "float32":
         yield "dtype", "bfloat16"
     for tokens in _halves(work.window, 2 * settings.sampling.max_completion_length):

@@ -2,18 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.models.architecture import max_positions
 from egrsd_ds.planning.settings import PlanSettings
-from egrsd_ds.training.passes import MICRO_BATCH_TOKENS
+from egrsd_ds.training.micro_batches import token_budget
 
 
 @dataclass(frozen=True)
 class Workload:
-    """Upper bounds, in tokens but for `sequences`."""
+    """Upper bounds, in tokens but for the counts of sequences."""
 
     sequences: int  # on one rank in one step
+    generated: int  # by one rank in one go
     completion: int
     student: int  # prompt and completion
     teacher: int
@@ -31,11 +34,11 @@ class Workload:
         return min(self.micro_batch(length), self.most_sequences * self.completion)
 
 
-def workload(settings: TrainSettings, plan: PlanSettings, positions: int | None) -> Workload:
-    """`plan` is filled in, and `positions` is the model's own limit."""
+def workload(settings: TrainSettings, plan: PlanSettings, config: Any) -> Workload:
+    """`plan` is filled in, and `config` is the language model's."""
     assert plan.device and plan.devices
     method, wanted = settings.method, settings.batch.max_length
-    window = min(wanted, positions or wanted)
+    window = min(wanted, max_positions(config) or wanted)
     if (plan.prompt_tokens or 0) >= window:
         raise UserError(
             f"--prompt-tokens {plan.prompt_tokens} leaves no room in the window of {window} tokens "
@@ -49,14 +52,16 @@ def workload(settings: TrainSettings, plan: PlanSettings, positions: int | None)
     if shown and settings.teacher_prompts.teacher_prompt == "reason_first":
         shown += settings.teacher_prompts.analysis_tokens
         sampled = max(sampled, prompt + shown)
-    sequences = math.ceil(settings.batch.batch_size * (method.group_size or 1) / plan.devices)
+    group = method.group_size or 1
+    sequences = math.ceil(settings.batch.batch_size * group / plan.devices)
     return Workload(
         sequences=sequences,
+        generated=sequences * settings.sampling.steps_per_generation,
         completion=min(completion, window),
         student=min(prompt + completion, window),
         teacher=min(prompt + shown + completion, window),
         sampled=min(sampled, window),
         window=window,
-        budget=settings.layout.micro_batch_tokens or MICRO_BATCH_TOKENS[plan.device],
+        budget=token_budget(settings.layout, plan.device, config, group),
         most_sequences=min(sequences, settings.layout.micro_batch_size or sequences),
     )

@@ -22,6 +22,7 @@ class ZeroMemory:
     gradient: float  # whole on every rank until the step's last backward, at any stage
     update: float  # beside `gradient`, while it is reduced and applied
     host: float  # offloaded
+    offloads_weights: bool
 
 
 def pinned(tensors: Iterable[float], itemsize: int) -> int:
@@ -70,4 +71,5 @@ def zero_memory(
         host, optimizer = host + optimizer + _FP32 * share, 0
         update -= _FP32 * share
     state = adapters + average + optimizer
-    return ZeroMemory(stage, weights, gathered, state, sizes.adapter * itemsize, update, host)
+    gradient, away = sizes.adapter * itemsize, stage == 3 and offloads("param")
+    return ZeroMemory(stage, weights, gathered, state, gradient, update, host, away)

@@ -44,7 +44,7 @@ from egrsd_ds.world import World
 logger = logging.getLogger(__name__)
 
 _EVALUATION_SHARE = 0.9  # of a GPU's free memory
-_AWAKE_MARGIN = 1.25  # for the allocator's gaps and NCCL's buffers
+AWAKE_MARGIN = 1.25  # for the allocator's gaps and NCCL's buffers
 
 
 def choose_rollout(wanted: str, device: torch.device) -> str:
@@ -109,7 +109,7 @@ def _stays_awake(engine: VllmEngine, sleep: str, trainer_bytes: float, world: Wo
         return sleep == "never"
     with engine.awake():
         free = free_bytes(world.device, world.local_size)
-    return not world.any(free < _AWAKE_MARGIN * trainer_bytes)
+    return not world.any(free < AWAKE_MARGIN * trainer_bytes)
 
 
 def _check_split(split: int, world: World, command: str) -> None:

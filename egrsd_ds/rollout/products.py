@@ -17,8 +17,12 @@ _FEWEST_ROWS = 4  # up to here, MKL computes W xᵀ at nearly the speed of memor
 _FEW_ROWS = 64
 
 
+def packing_pays(rows: int) -> bool:
+    return onednn.ALWAYS_FASTER or rows > _FEWEST_ROWS
+
+
 def gains_from_packing(weight: Tensor, rows: int) -> bool:
-    return onednn.suits(weight) and (onednn.ALWAYS_FASTER or rows > _FEWEST_ROWS)
+    return onednn.suits(weight) and packing_pays(rows)
 
 
 def product(weight: Tensor, bias: Tensor | None, rows: int, *, copy: bool) -> Product:

@@ -10,8 +10,9 @@ from typing import Any
 from safetensors.torch import load_file, save
 
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.models.activations import UPDATE_BYTES
 from egrsd_ds.models.adapter_files import WEIGHTS, adapter_files, read_adapter_weights
-from egrsd_ds.models.architecture import hidden_size
+from egrsd_ds.models.architecture import hidden_size, max_positions
 from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.frozen_products import use_onednn
 from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
@@ -34,8 +35,6 @@ from egrsd_ds.training.passes import Passes
 from egrsd_ds.training.rollouts import Collector, training_distribution
 from egrsd_ds.training.step import Stepper
 from egrsd_ds.world import World
-
-_UPDATE_BYTES = 20  # for each adapter parameter: its gradient, twice, and Adam's state
 
 
 @dataclass(frozen=True)
@@ -82,10 +81,11 @@ def _worst_step_bytes(
     if policy.packed_path is None or not settings.layout.activation_checkpointing:
         return math.inf
     budget = token_budget(settings.layout, policy.device.type, policy.config, 1)
-    tokens = max(settings.batch.max_length, budget)
+    wanted = settings.batch.max_length
+    tokens = max(min(wanted, max_positions(policy.config) or wanted), budget)
     size = sum(getattr(w, "ds_numel", w.numel()) for w in adapters.parameters().values())
     passes = max(own.working_bytes(tokens) for own in (policy, teacher.policy))
-    return passes + _UPDATE_BYTES * size
+    return passes + UPDATE_BYTES * size
 
 
 def assemble(

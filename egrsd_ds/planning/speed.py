@@ -1,0 +1,97 @@
+"""A step's time by a roofline model: operations and bytes, over a typical device's rates.
+
+It is meant to rank settings, which differ by factors. The GPU's rates are assumed, not measured.
+"""
+
+import math
+from dataclasses import dataclass
+
+from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.models.kv_cache import bytes_per_token
+from egrsd_ds.planning.memory import Estimate
+from egrsd_ds.planning.settings import PlanSettings
+from egrsd_ds.planning.tracing import Tracer
+
+_NODE = 8  # devices
+
+
+@dataclass(frozen=True)
+class Rates:
+    """What one device sustains in a second."""
+
+    operations: float  # in its usual dtype
+    memory: float  # bytes, as are the next three
+    host: float
+    within_node: float
+    between_nodes: float
+    layers: float  # that Python can dispatch when it cannot replay them
+
+
+RATES = {
+    "cuda": Rates(4e14, 2e12, 2e10, 1e11, 1.25e10, 1000),
+    "cpu": Rates(1e11, 1.5e10, math.inf, 1e9, 1e9, 500),
+}
+_GPU_FP32 = 8  # times as slow as bfloat16
+
+
+def step_seconds(
+    settings: TrainSettings, plan: PlanSettings, tracer: Tracer, found: Estimate
+) -> dict[str, float]:
+    """By phase, if every sequence is as long as `found.work` allows."""
+    clock, work = _Clock(settings, plan, found), found.work
+    seconds = {}
+    if settings.method.spec.samples:
+        seconds["sampling"] = clock.sampling(tracer) / settings.sampling.steps_per_generation
+    if settings.method.spec.teacher:
+        seconds["teacher"] = clock.forward(tracer.teacher or tracer, work.teacher)
+    # The weights are frozen, so backward costs one forward pass, and recomputing costs another.
+    seconds["student"] = (2 + found.recomputed) * clock.forward(tracer, work.student)
+    return seconds
+
+
+class _Clock:
+    def __init__(self, settings: TrainSettings, plan: PlanSettings, found: Estimate) -> None:
+        assert plan.device and plan.devices
+        self.settings, self.found, self.work = settings, found, found.work
+        self.devices, self.rates = plan.devices, RATES[plan.device]
+        self.itemsize = 4 if found.dtype == "float32" else 2
+        slow = plan.device == "cuda" and self.itemsize == 4
+        self.operations = self.rates.operations / (_GPU_FP32 if slow else 1)
+
+    def products(self, model: Tracer, tokens: float, context: float) -> float:
+        attention = 2 * model.config.num_hidden_layers * model.config.hidden_size * context
+        return 2 * tokens * (model.sizes.weights + attention) / self.operations
+
+    def gathering(self, model: Tracer) -> float:
+        """What ZeRO-3 adds to every pass."""
+        if self.found.zero_stage != 3:
+            return 0
+        rates, size = self.rates, model.sizes.weights * self.itemsize
+        link = rates.within_node if self.devices <= _NODE else rates.between_nodes
+        loading = size / self.devices / rates.host if self.found.offloaded else 0
+        return size * (1 - 1 / self.devices) / link + loading
+
+    def forward(self, model: Tracer, length: int) -> float:
+        tokens = self.work.sequences * length
+        passes = math.ceil(tokens / self.work.micro_batch(length))
+        return self.products(model, tokens, length / 2) + passes * self.gathering(model)
+
+    def sampling(self, model: Tracer) -> float:
+        """One generation. The ranks that share a vLLM engine sample all their rows together."""
+        found, work, rates = self.found, self.work, self.rates
+        split = self.settings.vllm.tensor_parallel if found.vllm_needs else 1
+        weights, context = model.sizes.weights * self.itemsize, work.sampled - work.completion / 2
+        rows = split * work.generated
+        batches = math.ceil(rows / found.rows)
+        cache = rows / batches * context * bytes_per_token(model.config, self.itemsize)
+        reading = (weights + cache) / rates.memory
+        token = max(reading, self.products(model, rows / batches, context)) / split
+        prompt = work.sampled - work.completion
+        start = self.products(model, work.generated * prompt, prompt / 2)
+        if split > 1:  # two all-reduces a layer, which cost their latency
+            token += model.config.num_hidden_layers / rates.layers / 20
+        if found.vllm_sleeps:
+            start += 2 * weights / split / rates.host
+        elif not found.vllm_needs and found.zero_stage == 3:
+            token += self.gathering(model) + model.config.num_hidden_layers / rates.layers
+        return start + batches * work.completion * token
