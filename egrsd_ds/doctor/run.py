@@ -28,6 +28,8 @@ _REMEDIES = {
     "GLOO_SOCKET_IFNAME; within one, try NCCL_P2P_DISABLE=1.",
     "head": "Try --dtype float32, and install a torch that is built for this device and driver.",
     "attention": "Try --attention sdpa. flash-attn must be built for the installed torch.",
+    "replay": "Try --attention sdpa. The hybrid engine samples without replay too, but more "
+    "slowly; --rollout vllm does not need it.",
     "hybrid": "Try --deepspeed zero2, --attention sdpa or --dtype float32, and check that "
     "`ds_report` runs.",
     "vllm": "Train with --rollout hybrid, or install the versions in constraints-gpu.txt.",
@@ -111,6 +113,10 @@ def _check(name: str, settings: DoctorSettings, model: ModelSettings) -> Callabl
         from egrsd_ds.doctor.numerics import check_attention, check_head
 
         return functools.partial(check_head if name == "head" else check_attention, model)
+    if name == "replay":
+        from egrsd_ds.doctor.replay import check_replay
+
+        return functools.partial(check_replay, model)
     return check_mlflow if name == "mlflow" else check_all_reduce
 
 

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from egrsd_ds.config.fields import Section, setting
 
-CHECKS = ("all-reduce", "head", "attention", "hybrid", "vllm", "mlflow")  # in the order they run
+# In the order in which they run.
+CHECKS = ("all-reduce", "head", "attention", "replay", "hybrid", "vllm", "mlflow")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -120,5 +120,5 @@ class Replayer:
         return expected
 
     def _give_up(self, error: Exception) -> None:
-        self._recording, self.obstacle = None, first_line(error) or repr(error)
+        self._recording, self.obstacle = None, first_line(error)
         logger.debug("Decoding steps are not replayed: %s", self.obstacle)

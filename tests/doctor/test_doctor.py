@@ -1,4 +1,5 @@
 import importlib.util
+import itertools
 
 import pytest
 import torch
@@ -10,6 +11,7 @@ from egrsd_ds.head import logprobs
 from egrsd_ds.models import packed_path
 from egrsd_ds.models.attention import packed_attention
 from egrsd_ds.models.kv_cache import KVCache
+from egrsd_ds.rollout import recording
 from egrsd_ds.rollout.vllm_samplers import VllmSampler
 from egrsd_ds.tracking.store import client
 from egrsd_ds.training.engine import Engine
@@ -34,7 +36,7 @@ def test_a_sound_machine_passes_and_each_skip_has_its_reason(doctor):
     status, text = doctor()
     assert status == 0, text
     assert f"torch {torch.__version__.partition('+')[0]}" in text and "1 × " in text
-    for name in ("head", "attention", "hybrid", "mlflow"):
+    for name in ("head", "attention", "replay", "hybrid", "mlflow"):
         assert f"passed {name}" in text
     assert "skipped all-reduce one rank" in text
     assert ("passed vllm" if HAS_VLLM else "skipped vllm vLLM is not installed") in text
@@ -70,6 +72,19 @@ def test_a_sampler_that_scores_otherwise_fails(doctor, monkeypatch):
     monkeypatch.setattr(KVCache, "_mask", lambda self, window, dtype: real(self, 24, dtype))
     status, text = doctor("--check=hybrid")
     assert status == 1 and "FAILED hybrid sampler and trainer differ" in text
+
+
+@pytest.mark.parametrize(("sound", "sign"), [(0, "not replayed"), (20, "over the limit")])
+def test_a_replay_that_goes_stale_fails(sound, sign, doctor, monkeypatch):
+    """Also where it does so only after so many `sound` steps, once the sampler trusts it."""
+    real, calls = recording._play, itertools.count()
+
+    def stale(steps, output):
+        return real(steps, output) if not sound <= next(calls) < sound + 20 else output
+
+    monkeypatch.setattr(recording, "_play", stale)
+    status, text = doctor("--check=replay")
+    assert status == 1 and "FAILED replay" in text and sign in text
 
 
 def test_an_update_that_moves_nothing_fails(doctor, monkeypatch):

@@ -15,6 +15,7 @@ import torch
 from egrsd_ds import evaluate, train
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.doctor.numerics import check_attention, check_head
+from egrsd_ds.doctor.replay import check_replay
 from egrsd_ds.doctor.rollouts import bench, check_rollout
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.loading import load_policy
@@ -22,7 +23,9 @@ from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.protocol import Distribution
+from egrsd_ds.rollout.recording import record
 from egrsd_ds.rollout.sampling import sample
+from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
 from egrsd_ds.training.health import GAP_LIMIT
 from egrsd_ds.world import join_world
 from tests.support.runs import BIN, launch_command, metrics, started
@@ -106,6 +109,23 @@ def test_decoding_stays_on_the_device_and_never_waits_between_tokens(device, how
     assert (tokens.device.type, logprobs.device.type, logprobs.shape) == (device, device, (3,))
 
 
+@pytest.mark.parametrize("device", ["meta", case("cuda", marks=GPU)])
+@torch.no_grad()
+def test_a_decoding_step_with_an_adapter_can_be_recorded(device, demo_adapter):
+    policy, cache, scratch = policy_on(device), KVCache(slots=3, longest=8), Scratch(3, 8, 1e9)
+    Adapters.from_folder(policy, demo_adapter)
+    tokens, logits = torch.arange(3, device=device), decoding_head(scratch)
+
+    def step():
+        cache.aim(torch.arange(3, device=device), tokens, 8, decoding=True)
+        return policy.next_logits(tokens, tokens, cache, logits)
+
+    with lean_layers(sibling_layers(policy), scratch, adapted=True):
+        expected = step()
+        found = record(step, policy.device)()  # it raises if the step needs the host
+    assert (found.device.type, found.shape) == (device, expected.shape)
+
+
 @pytest.mark.parametrize(
     ("device", "dtype", "attention"),
     [
@@ -120,6 +140,7 @@ def test_the_head_attention_and_decoding_match_their_references(device, dtype, a
     assert world.device.type == device
     assert "differ by" in check_head(model, world)  # each raises if it is over its limit
     assert check_attention(model, world).startswith(attention)
+    assert "steps replayed" in check_replay(model, world)
     assert "differ by" in check_rollout("hybrid", model, "zero2", world)
 
 

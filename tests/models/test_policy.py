@@ -1,5 +1,6 @@
+import importlib.machinery
+import importlib.util
 import inspect
-import itertools
 import json
 import random
 import sys
@@ -16,9 +17,11 @@ from egrsd_ds.models import attention
 from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.rollout.hybrid import HybridSampler
+from egrsd_ds.rollout.protocol import Distribution, Request
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, random_adapter, small_model
-from tests.support.policies import open_policy
+from tests.support.policies import ALONE, complete, open_policy
 
 
 def random_pairs(*lengths):
@@ -29,8 +32,8 @@ def random_pairs(*lengths):
 PAIRS = random_pairs((5, 9), (1, 1), (23, 14), (2, 30))
 
 
-def packed_logprobs(policy, pairs=PAIRS):
-    packed = pack(pairs, policy.device)
+def packed_logprobs(policy, pairs=PAIRS, share=False):
+    packed = pack(pairs, policy.device, share=share)
     return policy.run(packed, lambda head, hidden: head.logprobs(hidden, packed.tokens))
 
 
@@ -115,8 +118,18 @@ def test_the_frozen_teacher_is_the_base_model_whatever_the_student_does(demo_ada
     assert all(weight.requires_grad for weight in adapters.parameters().values())
 
 
-def test_flash_attn_is_called_as_its_variable_length_function_documents(small_models, monkeypatch):
-    """transformers' real flash path runs, down to a plain rendering of the kernel's contract."""
+def as_flash_attn(q, k, v, scale, causal, window):
+    """One sequence, as flash-attn documents it: the queries are aligned with the last keys."""
+    k, v = (x.repeat_interleave(q.shape[1] // k.shape[1], 1) for x in (k, v))
+    behind = torch.arange(len(k) - len(q), len(k))[:, None] - torch.arange(len(k))
+    hidden = (behind < 0) & causal | (behind > window[0]) & (window[0] >= 0)
+    scores = torch.einsum("ihd,jhd->hij", q, k) * scale
+    return torch.einsum("hij,jhd->ihd", scores.masked_fill(hidden, -torch.inf).softmax(-1), v)
+
+
+@pytest.fixture
+def flash_calls(monkeypatch):
+    """transformers' real flash path runs, down to a plain rendering of the kernels' contracts."""
     from transformers import modeling_flash_attention_utils as flash
 
     calls = []
@@ -126,15 +139,14 @@ def test_flash_attn_is_called_as_its_variable_length_function_documents(small_mo
         dropout_p=0.0, softmax_scale=None, causal=False, window_size=(-1, -1),
     ):  # fmt: skip
         calls.append(inspect.currentframe().f_locals.copy())
-        k, v = (x.repeat_interleave(q.shape[1] // k.shape[1], 1) for x in (k, v))
-        outputs = []
-        for start, stop in itertools.pairwise(cu_seqlens_q.tolist()):
-            scores = torch.einsum("ihd,jhd->hij", q[start:stop], k[start:stop]) * softmax_scale
-            behind = torch.arange(stop - start)[:, None] - torch.arange(stop - start)
-            hidden = (behind < 0) & causal | (behind > window_size[0]) & (window_size[0] >= 0)
-            weights = scores.masked_fill(hidden, -torch.inf).softmax(-1)
-            outputs.append(torch.einsum("hij,jhd->ihd", weights, v[start:stop]))
-        return torch.cat(outputs)
+        own, seen = cu_seqlens_q.diff().tolist(), cu_seqlens_k.diff().tolist()
+        pieces = zip(q.split(own), k.split(seen), v.split(seen), strict=True)
+        return torch.cat([as_flash_attn(*x, softmax_scale, causal, window_size) for x in pieces])
+
+    def with_kvcache(q, k, v, cache_seqlens, softmax_scale, window_size, softcap):
+        calls.append(inspect.currentframe().f_locals.copy())
+        rows = [(q[i], k[i, :n], v[i, :n]) for i, n in enumerate(cache_seqlens)]
+        return torch.stack([as_flash_attn(*x, softmax_scale, False, window_size) for x in rows])
 
     for name in [name for name in vars(flash) if name.startswith(("_loaded", "_flash_", "_proc"))]:
         monkeypatch.setattr(flash, name, getattr(flash, name))  # restores its cached imports
@@ -143,13 +155,20 @@ def test_flash_attn_is_called_as_its_variable_length_function_documents(small_mo
     monkeypatch.setattr(
         flash, "_lazy_imports", lambda *a, **k: (None, varlen, *[None] * (size - 2))
     )
+    package = importlib.util.module_from_spec(importlib.machinery.ModuleSpec("flash_attn", None))
+    package.flash_attn_with_kvcache = with_kvcache
+    monkeypatch.setitem(sys.modules, "flash_attn", package)
+    return calls
+
+
+def test_flash_attn_is_called_as_its_variable_length_function_documents(small_models, flash_calls):
     _, policy = open_policy(small_models("olmo3"))
     policy.packed_path.flash = True
 
     expected = plain_logprobs(oracle.plain_model(small_models("olmo3"))).float()
     torch.testing.assert_close(packed_logprobs(policy), expected, atol=1e-4, rtol=0)
-    assert [call["window_size"][0] for call in calls] == [7, -1]
-    for call in calls:
+    assert [call["window_size"][0] for call in flash_calls] == [7, -1]
+    for call in flash_calls:
         assert call["q"].shape == (81, 2, 32) and call["k"].shape == (81, 1, 32)
         for name in ("cu_seqlens_q", "cu_seqlens_k"):
             assert call[name].dtype == torch.int32 and call[name].tolist() == [0, 13, 14, 50, 81]
@@ -157,6 +176,28 @@ def test_flash_attn_is_called_as_its_variable_length_function_documents(small_mo
         assert type(call["max_seqlen_q"]) is int and call["dropout_p"] == 0
     positions = pack(PAIRS, policy.device).positions
     assert positions.tolist() == [[*range(13), 0, *range(36), *range(31)]]
+
+
+def test_flash_attn_gets_the_keys_of_a_shared_prompt(small_models, flash_calls):
+    _, policy = open_policy(small_models("olmo3"))
+    policy.packed_path.flash = True
+    pairs = [*PAIRS, (PAIRS[2][0], PAIRS[3][1])]
+    expected = plain_logprobs(oracle.plain_model(small_models("olmo3")), pairs).float()
+    found = packed_logprobs(policy, pairs, share=True)
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+    assert {(call["max_seqlen_q"], call["max_seqlen_k"]) for call in flash_calls} == {(36, 52)}
+
+
+def test_flash_attn_decodes_by_each_rows_length_with_no_mask(small_models, flash_calls):
+    _, policy = open_policy(small_models("olmo3"))
+    policy.packed_path.flash = True
+    requests = [Request(tuple(prompt), len(tokens), 0) for prompt, tokens in PAIRS]
+    done = complete(HybridSampler(policy, None, ALONE, (), 3), requests, Distribution())
+    pairs = [(r.prompt, own.tokens) for r, own in zip(requests, done, strict=True)]
+    expected = plain_logprobs(oracle.plain_model(small_models("olmo3")), pairs).tolist()
+    assert [x for own in done for x in own.logprobs] == pytest.approx(expected, abs=1e-4)
+    lengths = [call["cache_seqlens"] for call in flash_calls if "cache_seqlens" in call]
+    assert len(lengths) >= 2 * 30 and {x.dtype for x in lengths} == {torch.int32}
 
 
 def test_asking_for_flash_without_a_gpu_says_why():

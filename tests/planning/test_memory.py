@@ -18,6 +18,7 @@ from egrsd_ds.planning.memory import (
     GAPS,
     GB,
     HEAD,
+    OPTIONAL,
     TEACHER,
     VLLM,
     WEIGHTS,
@@ -95,7 +96,7 @@ def test_each_phase_allocates_what_was_planned(
     assert counted.adapter == sum(w.numel() for w in adapter_weights(done.adapter).values())
     for phase in PHASES.keys() & found.phases.keys():
         parts = found.phases[phase]
-        planned = sum(parts.get(part, 0) for part in (ACTIVATIONS, HEAD, CACHE))
+        planned = sum(parts.get(part, 0) for part in (ACTIVATIONS, HEAD, CACHE, OPTIONAL))
         planned += parts[WEIGHTS] - found.phases["update"][WEIGHTS]
         assert planned == pytest.approx(allocated[phase], rel=0.2), phase
 
@@ -163,11 +164,22 @@ def test_a_moving_teacher_adds_an_adapter_and_its_fp32_average(qwen3_8b):
 
 
 def test_vllm_takes_its_share_only_while_sampling_and_must_hold_the_model(qwen3_8b):
-    found = qwen3_8b(rollout="vllm")
+    found = qwen3_8b(rollout="vllm", vllm_sleep="always")
     assert {name: parts.get(VLLM) for name, parts in found.phases.items() if VLLM in parts} == {
         "vllm": 0.4 * 80 * GB
     }
     assert found.fits and not qwen3_8b(rollout="vllm", vllm_memory_fraction=0.2).fits
+
+
+def test_vllm_stays_awake_only_where_the_longest_pass_fits_beside_it(qwen3_8b):
+    awake = qwen3_8b(rollout="vllm", max_length=4096)
+    assert awake.fits and {parts[VLLM] for parts in awake.phases.values()} == {0.4 * 80 * GB}
+    assert qwen3_8b(rollout="vllm", vllm_memory_fraction=0.7).vllm_sleeps
+
+
+def test_tensor_parallelism_splits_what_vllm_needs(qwen3_8b):
+    whole, split = (qwen3_8b(rollout="vllm", tensor_parallel=n).vllm_needs for n in (1, 4))
+    assert split == whole / 4 > 2 * PARAMETERS / 4
 
 
 def test_main_memory_counts_pinned_tensors_at_the_next_power_of_two(qwen3_8b):

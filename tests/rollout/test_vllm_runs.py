@@ -9,6 +9,8 @@ import torch
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.errors import UserError
+from egrsd_ds.rollout import choice
+from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.rollout.vllm_samplers import VllmSampler
 from tests.rollout import two_ranks_with_vllm
 from tests.rollout.two_ranks_with_vllm import EVALUATION, RUN
@@ -62,6 +64,16 @@ def test_every_step_samples_from_the_updated_adapter(root):
     assert len(gaps) == 4 and max(gaps) < 1e-4
 
 
+@pytest.mark.parametrize(("free", "sleeps"), [(10**6, True), (10**12, False)])
+def test_vllm_stays_awake_where_the_trainer_fits_beside_it(free, sleeps, root, tmp_path, monkeypatch):
+    naps, real = [], VllmEngine._sleep
+    monkeypatch.setattr(choice, "free_bytes", lambda *_: free)
+    monkeypatch.setattr(VllmEngine, "_sleep", lambda self: (naps.append(1), real(self)))
+    train(output_dir=tmp_path, **RUN)
+    assert (len(naps) > RUN["max_steps"]) == sleeps
+    assert distance(tmp_path, root / "alone") < 1e-5
+
+
 def test_a_run_warns_when_the_hand_over_is_left_out(tmp_path, monkeypatch, messages):
     monkeypatch.setattr(VllmSampler, "_hand_over", lambda *_: None)
     train(output_dir=tmp_path, **RUN)
@@ -87,13 +99,16 @@ def test_greedy_evaluation_equals_the_hybrid_engines(demo_adapter, tmp_path):
 
 def test_tensor_parallelism_needs_its_ranks(tmp_path):
     with pytest.raises(UserError, match="multiple of 2 ranks"):
-        evaluate(output_dir=tmp_path, tensor_parallel=2, **EVALUATION)
+        train(output_dir=tmp_path / "run", tensor_parallel=2, **RUN)
+    with pytest.raises(UserError, match="multiple of 2 ranks"):
+        evaluate(output_dir=tmp_path / "eval", tensor_parallel=2, **EVALUATION)
 
 
-def test_two_ranks_train_as_one_does(pair):
-    assert max(metrics(pair / "trained", "logprob_gap")) < 1e-4
-    assert metrics(pair / "trained", "reward") == metrics(pair / "alone", "reward")
-    assert distance(pair / "trained", pair / "alone") < 1e-3
+@pytest.mark.parametrize("run", ["trained", "shared"], ids=["two copies", "tensor parallel"])
+def test_two_ranks_train_as_one_does(run, pair):
+    assert max(metrics(pair / run, "logprob_gap")) < 1e-4
+    assert metrics(pair / run, "reward") == metrics(pair / "alone", "reward")
+    assert distance(pair / run, pair / "alone") < 1e-3
 
 
 def test_zero3_hands_over_the_whole_adapter_even_with_an_idle_rank(pair):

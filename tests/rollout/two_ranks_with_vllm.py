@@ -66,6 +66,7 @@ def main(root):
     adapter = train(output_dir=root / "trained", **RUN).adapter
     # One rank has no request, and must still help to gather the adapter.
     train(output_dir=root / "idle", deepspeed="zero3", **RUN | {"batch_size": 1, "max_steps": 2})
+    train(output_dir=root / "shared", tensor_parallel=2, **RUN)
     for split in (1, 2):
         folder = root / f"split-{split}"
         evaluate(adapter=adapter, output_dir=folder, tensor_parallel=split, **EVALUATION)
