@@ -7,7 +7,6 @@ tokens count. `deepspeed` is its own `HybridEngineRollout` with continuous batch
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -16,7 +15,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from benchmarks.workload import math500, peak_mb, report
+from benchmarks.workload import clock, math500, peak_mb, report
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config
@@ -47,10 +46,14 @@ def _peer(model: str, prompts: Prompts) -> tuple[Any, Any, Any]:
     return network.to(device).eval(), tokenizer, batch
 
 
+def _settings(how: Distribution) -> dict[str, Any]:
+    return {"temperature": how.temperature, "top_p": how.top_p, "top_k": how.top_k}
+
+
 def transformers(model: str, prompts: Prompts, how: Distribution) -> Callable[[], Any]:
     network, _, batch = _peer(model, prompts)
     ends = batch.input_ids.shape[1] + torch.tensor(LENGTHS, device=batch.input_ids.device)
-    options = {"do_sample": True, "max_new_tokens": max(LENGTHS), **vars(how)}
+    options = {"do_sample": True, "max_new_tokens": max(LENGTHS), **_settings(how)}
     criteria = [lambda ids, scores, **_: ids.shape[1] >= ends]
     return lambda: network.generate(**batch, **options, stopping_criteria=criteria)
 
@@ -63,7 +66,7 @@ def deepspeed(model: str, prompts: Prompts, how: Distribution) -> Callable[[], A
     request = RolloutRequest(batch.input_ids, batch.attention_mask)
     # It takes one length for all rows, so it gets their mean: the same number of tokens.
     length = sum(LENGTHS) // len(LENGTHS)
-    config = SamplingConfig(length, **vars(how), continuous_batch_size=len(prompts))
+    config = SamplingConfig(length, **_settings(how), continuous_batch_size=len(prompts))
     return lambda: rollout.generate(request, config)
 
 
@@ -81,11 +84,9 @@ def main() -> None:
     how = Distribution(1.1 if args.top_k else 1.0, 0.95, args.top_k)
     run, seconds = sides[args.side](args.model, prompts, how), []
     for _ in range(1 + args.repeats):
-        start = time.perf_counter()
+        start = clock()
         run()
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        seconds.append(time.perf_counter() - start)
+        seconds.append(clock() - start)
     report(seconds=seconds[1:], peak_mb=peak_mb())
 
 

@@ -36,6 +36,8 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=8)
     parser.add_argument("--new-tokens", type=int, default=128)
     parser.add_argument("--fill", type=int, help="one sequence of this many tokens")
+    parser.add_argument("--prompt-tokens", type=int, help="made-up prompts, about so long")
+    parser.add_argument("--lora-rank", type=int, default=64)
     parser.add_argument("--set", nargs="*", default=[])
     args = parser.parse_args()
 
@@ -43,7 +45,10 @@ def main() -> None:
     settings: dict[str, Any] = {
         "batch_size": args.rows * layout.size,
         "max_completion_length": args.new_tokens,
+        "lora_rank": args.lora_rank,
     }
+    if args.prompt_tokens:  # the instruction and the template add about 24
+        rows = [row | {"problem": f"{at}" + " so" * (args.prompt_tokens - 24)} for at, row in enumerate(rows)]
     if args.fill:  # each " 1" is two tokens, and the reference fills what is left
         problem = "Add these." + " 1" * (args.fill // 2 - 120)
         rows = [{"problem": problem, "solution": "so " * 500 + "\\boxed{1}"}]
@@ -58,6 +63,7 @@ def main() -> None:
         marks.append((time.perf_counter(), sent_bytes()))  # so that logging counts too
         outcome = run(*arguments)
         phases.append(outcome.seconds)
+        assert all(outcome.signals.advantages), "a skipped rollout would flatter the figure"
         if outcome.step == args.steps:
             marks.append((time.perf_counter(), sent_bytes()))
             children = psutil.Process().children(recursive=True)

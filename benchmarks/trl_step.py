@@ -4,7 +4,6 @@ python -m benchmarks.trl_step MODEL FOLDER sampled_token|topk_logits|full_logits
 """
 
 import argparse
-import time
 from typing import Any
 
 import torch
@@ -14,7 +13,7 @@ from transformers import TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 from trl.experimental.sdft import SDFTConfig, SDFTTrainer
 
-from benchmarks.workload import INSTRUCTION, math500, peak_mb, report
+from benchmarks.workload import INSTRUCTION, clock, math500, peak_mb, report
 
 
 class Clock(TrainerCallback):
@@ -22,12 +21,10 @@ class Clock(TrainerCallback):
         self.seconds: list[float] = []
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
-        self.start = time.perf_counter()
+        self.start = clock()
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        self.seconds.append(time.perf_counter() - self.start)
+        self.seconds.append(clock() - self.start)
 
 
 def boxes(completions: list[Any], **_: Any) -> list[float]:
@@ -42,6 +39,8 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=2)
     parser.add_argument("--rows", type=int, default=8)
     parser.add_argument("--new-tokens", type=int, default=128)
+    parser.add_argument("--lora-rank", type=int, default=64)
+    parser.add_argument("--checkpointing", action="store_true", help="leaner, and slower")
     args = parser.parse_args()
 
     common = {
@@ -53,7 +52,7 @@ def main() -> None:
         "top_p": 0.95,
         "top_k": 20,
         "learning_rate": 5e-6,
-        "gradient_checkpointing": True,
+        "gradient_checkpointing": args.checkpointing,
         "bf16": False,
         "model_init_kwargs": {"dtype": torch.float32},
         "use_cpu": not torch.cuda.is_available(),
@@ -67,12 +66,12 @@ def main() -> None:
         }
         for row in math500(args.rows // 2 if args.mode == "grpo" else args.rows)
     ]
-    clock = Clock()
+    timer = Clock()
     parts = {
         "model": args.model,
         "train_dataset": Dataset.from_list(rows),
-        "peft_config": LoraConfig(r=64, lora_alpha=128, target_modules="all-linear"),
-        "callbacks": [clock],
+        "peft_config": LoraConfig(r=args.lora_rank, lora_alpha=128, target_modules="all-linear"),
+        "callbacks": [timer],
     }
     if args.mode == "grpo":  # its smallest group, so half as many prompts
         GRPOTrainer(
@@ -88,7 +87,7 @@ def main() -> None:
             **common,
         )
         SDFTTrainer(args=config, **parts).train()
-    report(seconds=clock.seconds[1:] or clock.seconds, peak_mb=peak_mb())
+    report(seconds=timer.seconds[1:] or timer.seconds, peak_mb=peak_mb())
 
 
 if __name__ == "__main__":

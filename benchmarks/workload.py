@@ -4,6 +4,7 @@ import itertools
 import json
 import os
 import resource
+import time
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,13 @@ INSTRUCTION = "\n\nWork through this step by step, and give the final answer in 
 def math500(count: int) -> list[dict[str, Any]]:
     with (DATA / "benchmarks" / "math500.jsonl").open(encoding="utf-8") as file:
         return [json.loads(line) for line in itertools.islice(file, count)]
+
+
+def clock() -> float:
+    """The time at which the device has done all that it was given."""
+    if torch.cuda.is_available():
+        torch.cuda.synchronize()
+    return time.perf_counter()
 
 
 def peak_mb() -> float:

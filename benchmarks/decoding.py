@@ -1,0 +1,79 @@
+"""Seconds for one token of four rows, beside the bare matrix products that it needs.
+
+python -m benchmarks.decoding MODEL ours|products
+
+`ours` leaves out the prefill and includes recording the step. `products` takes the fastest of
+plain `linear`, the transposed product and oneDNN's layout, with the adapter folded in.
+"""
+
+import argparse
+import statistics
+import time
+
+import torch
+import torch.nn.functional as F
+
+from benchmarks.workload import INSTRUCTION, clock, math500, peak_mb, report
+from egrsd_ds.config.model import LoraSettings, ModelSettings
+from egrsd_ds.head import onednn
+from egrsd_ds.models.loading import load_policy
+from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.source import open_source
+from egrsd_ds.rollout.hybrid import HybridSampler
+from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.world import World, join_world
+
+ROWS, TOKENS = 4, 256
+
+
+def ours(policy: Policy, world: World, prompts: list[list[int]]) -> float:
+    adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=16)))
+    sampler, looks = HybridSampler(policy, adapters, world, end_tokens=(), max_rows=ROWS), []
+
+    def stop() -> bool:
+        looks.append(time.perf_counter())
+        return False
+
+    requests = [Request(tuple(prompt), TOKENS, row) for row, prompt in enumerate(prompts)]
+    sampler.generate(requests, Distribution(1.1, 0.95, 20), lambda *_: None, stop=stop)
+    return (clock() - looks[1]) / (TOKENS - TOKENS // len(looks))
+
+
+@torch.no_grad()
+def products(policy: Policy) -> dict[str, float]:
+    linear = [m for layer in policy.layers() for m in layer.modules() if type(m) is torch.nn.Linear]
+    weights = [*(module.weight for module in linear), policy.output.weight]
+    inputs = [weight.new_ones(ROWS, weight.shape[1]) for weight in weights]
+    ways = {"linear": (F.linear, weights), "transposed": (lambda x, w: w @ x.T, weights)}
+    if all(map(onednn.suits, weights)):
+        ways["oneDNN"] = onednn.linear, [onednn.packed(weight, ROWS) for weight in weights]
+    seconds: dict[str, list[float]] = {name: [] for name in ways}
+    for _ in range(20):
+        for name, (multiply, matrices) in ways.items():
+            start = clock()
+            for x, weight in zip(inputs, matrices, strict=True):
+                multiply(x, weight)
+            seconds[name].append(clock() - start)
+    return {name: statistics.median(own) for name, own in seconds.items()}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model")
+    parser.add_argument("side", choices=("ours", "products"))
+    args = parser.parse_args()
+
+    world, settings = join_world(), ModelSettings(model=args.model, dtype="float32")
+    source = open_source(settings)
+    policy = load_policy(source, settings, world.device)
+    if args.side == "products":
+        found = products(policy)
+        report(seconds=[min(found.values())], phases=found)
+        return
+    prompts = [source.tokenizer.encode(row["problem"] + INSTRUCTION) for row in math500(ROWS)]
+    report(seconds=[ours(policy, world, prompts)], peak_mb=peak_mb())
+
+
+if __name__ == "__main__":
+    main()
