@@ -48,7 +48,10 @@ def main() -> None:
         "lora_rank": args.lora_rank,
     }
     if args.prompt_tokens:  # the instruction and the template add about 24
-        rows = [row | {"problem": f"{at}" + " so" * (args.prompt_tokens - 24)} for at, row in enumerate(rows)]
+        rows = [
+            row | {"problem": f"{at}" + " so" * (args.prompt_tokens - 24)}
+            for at, row in enumerate(rows)
+        ]
     if args.fill:  # each " 1" is two tokens, and the reference fills what is left
         problem = "Add these." + " 1" * (args.fill // 2 - 120)
         rows = [{"problem": problem, "solution": "so " * 500 + "\\boxed{1}"}]

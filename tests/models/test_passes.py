@@ -18,7 +18,15 @@ RNG = random.Random(0)
 LONG, SHORT, ONE = (tuple(RNG.choices(range(256), k=k)) for k in (19, 2, 1))
 PAIRS = [
     (prompt, RNG.choices(range(256), k=length))
-    for prompt, length in [(LONG, 1), (SHORT, 6), (LONG, 17), (ONE, 3), (SHORT, 1), (ONE, 2), (LONG, 4)]
+    for prompt, length in [
+        (LONG, 1),
+        (SHORT, 6),
+        (LONG, 17),
+        (ONE, 3),
+        (SHORT, 1),
+        (ONE, 2),
+        (LONG, 4),
+    ]
 ]
 MODELS = ["mistral", "gemma4", "gpt_oss", "deepseek_v3", "qwen3_moe", "qwen3_vl", "qwen3_5"]
 

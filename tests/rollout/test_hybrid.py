@@ -10,6 +10,7 @@ from egrsd_ds.models.lora import Adapters
 from egrsd_ds.rollout import decoding
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
+from egrsd_ds.rollout.replay import Replayer
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, random_adapter
 from tests.support.policies import ALONE, complete, open_policy
@@ -62,10 +63,10 @@ def test_a_sample_depends_on_its_own_seed_and_on_nothing_else(small_models, monk
 
 
 def test_finished_rows_leave_the_batch(small_models, monkeypatch):
-    from egrsd_ds.models.policy import Policy
-
-    rows, real, sampler = [], Policy.next_logits, sampler_for(small_models("qwen3"))
-    monkeypatch.setattr(Policy, "next_logits", lambda *a: (rows.append(len(a[1])), real(*a))[1])
+    rows, real, sampler = [], Replayer.next_logits, sampler_for(small_models("qwen3"))
+    monkeypatch.setattr(
+        Replayer, "next_logits", lambda *a, **k: (rows.append(len(a[1])), real(*a, **k))[1]
+    )
     completions = complete(sampler, REQUESTS, Distribution())
     assert sum(rows) == sum(len(done.tokens) for done in completions)
 

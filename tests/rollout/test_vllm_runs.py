@@ -65,7 +65,9 @@ def test_every_step_samples_from_the_updated_adapter(root):
 
 
 @pytest.mark.parametrize(("free", "sleeps"), [(10**6, True), (10**12, False)])
-def test_vllm_stays_awake_where_the_trainer_fits_beside_it(free, sleeps, root, tmp_path, monkeypatch):
+def test_vllm_stays_awake_where_the_trainer_fits_beside_it(
+    free, sleeps, root, tmp_path, monkeypatch
+):
     naps, real = [], VllmEngine._sleep
     monkeypatch.setattr(choice, "free_bytes", lambda *_: free)
     monkeypatch.setattr(VllmEngine, "_sleep", lambda self: (naps.append(1), real(self)))

@@ -32,7 +32,9 @@ def test_a_group_stays_on_one_rank_unless_that_leaves_others_waiting():
 def test_a_micro_batch_with_shared_prompts_is_within_its_budget_once_packed(shapes, budget):
     rollouts = rollouts_of(shapes)
     lengths = [len(r.prompt) + len(r.tokens) for r in rollouts]
-    groups = micro_batches(range(len(shapes)), lengths, budget, prompts=[r.prompt for r in rollouts])
+    groups = micro_batches(
+        range(len(shapes)), lengths, budget, prompts=[r.prompt for r in rollouts]
+    )
     assert sorted(index for group in groups for index in group) == list(range(len(shapes)))
     for group in groups:
         packed = pack([(rollouts[i].prompt, rollouts[i].tokens) for i in group], "cpu", share=True)
