@@ -59,13 +59,12 @@ def benchmarks(
         return launcher + step(*words)
 
     once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
-    deep = once, "--rows=4", "--new-tokens=256", "--lora-rank=16"
+    deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
     group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
     group += (f"reward_function={Path(__file__).with_name('reward.py')}:arbitrary",)
     return {
         "step-deep": lambda: Benchmark(
-            {"ours": step(*deep, size="deep")}
-            | {f"trl {mode}": trl(mode, *deep, size="deep") for mode in TRL_MODES[:2]}
+            {"ours": step(*deep, size="deep"), "trl": trl("sampled_token", *deep, size="deep")}
         ),
         "decoding": lambda: Benchmark(
             {s: ["-m", "benchmarks.decoding", model("deep"), s] for s in ("products", "ours")}

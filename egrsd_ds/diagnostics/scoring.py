@@ -35,7 +35,7 @@ from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, stream_seed
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.framing import Framing
-from egrsd_ds.training.passes import MICRO_BATCH_TOKENS
+from egrsd_ds.training.micro_batches import MICRO_BATCH_TOKENS
 from egrsd_ds.training.references import given_reference
 from egrsd_ds.world import World
 

@@ -15,8 +15,9 @@ _AVAILABLE = torch.backends.mkldnn.is_available() and all(
     hasattr(torch.ops.mkldnn, name) for name in ("_reorder_linear_weight", "_linear_pointwise")
 )
 # The default, MKL, leaves AVX-512 unused on AMD's processors, so there oneDNN wins at any size.
+_CPU: dict[str, Any] = getattr(torch.cpu, "get_capabilities", dict)()
 ALWAYS_FASTER = torch.backends.cpu.get_cpu_capability() == "AVX512" and "AMD" in str(
-    getattr(torch.cpu, "get_capabilities", dict)().get("cpu_name")
+    _CPU.get("cpu_name")
 )
 
 

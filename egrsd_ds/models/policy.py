@@ -12,8 +12,15 @@ import torch
 from torch import Tensor, nn
 
 from egrsd_ds.head.output import Head
-from egrsd_ds.models.activations import Recomputation, keepable_bytes, layer_bytes, working_bytes
+from egrsd_ds.models.activations import (
+    LONG_PASS,
+    Recomputation,
+    keepable_bytes,
+    layer_bytes,
+    working_bytes,
+)
 from egrsd_ds.models.architecture import text_config
+from egrsd_ds.models.heap import prepare_heap
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.output_layer import OutputLayer, UseHead
 from egrsd_ds.models.packed_path import PackedPath, Pass
@@ -85,7 +92,10 @@ class Policy(nn.Module):
             given, scored = packed.end_to_end() if self.packed_path else packed.padded()
         else:
             given = inputs  # type: ignore[assignment]
-        self._allot_activations(given["input_ids"].numel())
+        tokens = given["input_ids"].numel()
+        if self.device.type == "cpu":
+            prepare_heap(long_pass=tokens > LONG_PASS["cpu"])
+        self._allot_activations(tokens)
         if self.packed_path is not None:
             self.packed_path.current = Pass(packed, cache)
         try:

@@ -7,7 +7,8 @@ import torch
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
-from egrsd_ds.models.activations import UPDATE_BYTES, keepable_bytes, working_bytes
+from egrsd_ds.models.activations import LONG_PASS, UPDATE_BYTES, keepable_bytes, working_bytes
+from egrsd_ds.models.heap import HEAP_LIMIT, LONG_PASS_HEAP_LIMIT
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Activations, Tracer
@@ -41,7 +42,6 @@ _FUSED_SHARE = 2 / 3  # of a layer's matrices: q, k, v, gate and up
 # A CPU's peak is the whole process's. `python benchmarks/plan.py --process` measures these two.
 _LIBRARY_BYTES = 650 * MB
 _TOKENIZER_BYTES = 650  # for each entry of the vocabulary
-_HEAP_LIMIT = 32 * MB  # glibc maps a larger block by itself, and returns it when it is freed
 _HEAP_GROWTH = 0.75  # for each byte that a layer makes; `benchmarks/plan.py --heap` measures it
 
 Parts = Mapping[str, float]  # bytes by part
@@ -269,7 +269,10 @@ class _Step:
             return needed, float(self.settings.layout.activation_checkpointing)
         room = keepable_bytes(self.free, self.working(tokens), tokens, self.device)
         share = min(room / (tokens * self.all_kept.kept), 1)
-        more = sum(self.passes(self.all_kept).values()) - sum(needed.values())
+        kept = self.passes(self.all_kept)
+        gaps = needed.get(GAPS, 0), kept.get(GAPS, 0)
+        more = (sum(kept.values()) - gaps[1]) - (sum(needed.values()) - gaps[0])
+        needed = {**needed, GAPS: (1 - share) * gaps[0] + share * gaps[1]}
         return self.with_room(needed, share * more), 1 - share
 
     def passes(self, per_token: Activations) -> Parts:
@@ -330,7 +333,8 @@ class _Step:
 
 def on_heap(tensors: Mapping[float, int], tokens: int) -> float:
     """Bytes in those `tensors`, counted by bytes a token, that glibc takes from its heap."""
-    return sum(size * tokens * n for size, n in tensors.items() if size * tokens < _HEAP_LIMIT)
+    limit = LONG_PASS_HEAP_LIMIT if tokens > LONG_PASS["cpu"] else HEAP_LIMIT
+    return sum(size * tokens * n for size, n in tensors.items() if size * tokens < limit)
 
 
 def _added(*sides: Parts) -> Parts:

@@ -87,6 +87,7 @@ def make_sampler(
         sleeps=True,
         tensor_parallel=split,
         lora_layers=layer_names(adapters.parameters()),
+        stays_awake=vllm.vllm_sleep == "never",
     )
     needed = settings.rollout == "vllm" or split > 1
     if name == "vllm":

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from egrsd_ds.models.free_memory import free_bytes
+from egrsd_ds.models.heap import trim_heap
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, pack
@@ -86,6 +87,8 @@ class HybridSampler:
     ) -> tuple[CacheBudget, UseHead[Tensor]]:
         """Share the free memory out: first to the cache, then to scratch copies of the weights."""
         device, (per_token, per_row) = self._policy.device, self._policy.cache_bytes
+        if device.type == "cpu":
+            trim_heap()
         free = free_bytes(device, self._world.local_size)
         budget = CacheBudget(CACHE_SHARE[device.type] * free, per_token, per_row, self._max_rows)
         if self._sharded:

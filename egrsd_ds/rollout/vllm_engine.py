@@ -46,6 +46,7 @@ class EngineShape:
     sleeps: bool  # it is beside a trainer, and can give its GPU memory back between calls
     tensor_parallel: int = 1
     lora_layers: tuple[str, ...] = ()  # the short names of all that its adapters are on
+    stays_awake: bool = False  # from the start, so that its weights never take host memory
 
 
 def largest_rank(config: Mapping[str, Any]) -> int:
@@ -138,7 +139,7 @@ class VllmEngine:
         self._shape, self._end_tokens = shape, list(source.end_tokens)
         self._device = world.device
         self._adapter: Any = None
-        self._loads, self._sleeps = 0, shape.sleeps
+        self._loads, self._sleeps = 0, shape.sleeps and not shape.stays_awake
         with contained(world):
             from vllm import EngineArgs, LLMEngine
             from vllm.usage.usage_lib import UsageContext
@@ -152,7 +153,7 @@ class VllmEngine:
                 raise UserError(_refusal(str(error) or repr(error), shape)) from error
         self._finalizer = weakref.finalize(self, shut_down, self._engine)
         self._open.add(self)
-        if shape.sleeps:
+        if self._sleeps:
             self._sleep()
 
     @classmethod

@@ -74,13 +74,13 @@ def test_a_sampler_that_scores_otherwise_fails(doctor, monkeypatch):
     assert status == 1 and "FAILED hybrid sampler and trainer differ" in text
 
 
-@pytest.mark.parametrize(("sound", "sign"), [(0, "not replayed"), (20, "over the limit")])
+@pytest.mark.parametrize(("sound", "sign"), [(0, "not replayed"), (2, "over the limit")])
 def test_a_replay_that_goes_stale_fails(sound, sign, doctor, monkeypatch):
     """Also where it does so only after so many `sound` steps, once the sampler trusts it."""
     real, calls = recording._play, itertools.count()
 
     def stale(steps, output):
-        return real(steps, output) if not sound <= next(calls) < sound + 20 else output
+        return real(steps, output) if not sound <= next(calls) < sound + 10 else output
 
     monkeypatch.setattr(recording, "_play", stale)
     status, text = doctor("--check=replay")

@@ -29,8 +29,19 @@ def test_the_suggested_flags_fit_and_say_what_they_cost(plan, devices, size, alt
     suggested = printed.splitlines()[-1].split()
     assert "Does not fit" in printed
     assert ("The result changes with --max-length" in printed) == alters
+    assert ("hybrid" in suggested) == (devices == 1)  # one device has no other way
     promised = re.search(r"with a peak of (\S+) GB", printed)[1]
     assert f"\nFits: the peak is {promised} GB" in plan(*machine, *suggested)
+
+
+def test_slow_settings_that_fit_get_faster_ones(plan):
+    machine = ["--devices=8", "--device-memory-gb=80"]
+    slow = plan(*machine, "--rollout=hybrid", "--deepspeed=zero3")
+    suggested = slow.splitlines()[-1].split()
+    assert "\nFits" in slow and suggested[:2] == ["--rollout", "vllm"]
+    fast = plan(*machine, "--deepspeed=zero3", *suggested)
+    before, after = (float(re.search(r"device: (\S+) s", text)[1]) for text in (slow, fast))
+    assert after < before / 2 and "The fastest that fits" not in fast
 
 
 def test_a_hopeless_device_is_called_so(plan):

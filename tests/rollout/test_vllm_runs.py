@@ -64,15 +64,18 @@ def test_every_step_samples_from_the_updated_adapter(root):
     assert len(gaps) == 4 and max(gaps) < 1e-4
 
 
-@pytest.mark.parametrize(("free", "sleeps"), [(10**6, True), (10**12, False)])
+@pytest.mark.parametrize(
+    ("sleep", "free", "naps"),
+    [("auto", 10**6, range(5, 99)), ("auto", 10**12, range(1, 4)), ("never", 10**6, [0])],
+)
 def test_vllm_stays_awake_where_the_trainer_fits_beside_it(
-    free, sleeps, root, tmp_path, monkeypatch
+    sleep, free, naps, root, tmp_path, monkeypatch
 ):
-    naps, real = [], VllmEngine._sleep
+    taken, real = [], VllmEngine._sleep
     monkeypatch.setattr(choice, "free_bytes", lambda *_: free)
-    monkeypatch.setattr(VllmEngine, "_sleep", lambda self: (naps.append(1), real(self)))
-    train(output_dir=tmp_path, **RUN)
-    assert (len(naps) > RUN["max_steps"]) == sleeps
+    monkeypatch.setattr(VllmEngine, "_sleep", lambda self: (taken.append(1), real(self)))
+    train(output_dir=tmp_path, vllm_sleep=sleep, **RUN)
+    assert len(taken) in naps  # under `auto`, some come before step 1
     assert distance(tmp_path, root / "alone") < 1e-5
 
 

@@ -89,7 +89,8 @@ def test_stale_steps_match_the_full_logits_algorithm(
     ratios = torch.tensor(ratios)
     assert logged["importance/truncated"] == pytest.approx((ratios > 1.02).double().mean().item())
     assert logged["importance/truncated"] > 0
-    assert logged["importance/weight"] == pytest.approx(ratios.clamp(max=1.02).mean(), rel=1e-5)
+    weight = ratios.clamp(max=1.02).mean().item()
+    assert logged["importance/weight"] == pytest.approx(weight, rel=1e-5)
     assert metrics(tmp_path, "staleness") == [0, 1, 2]
     assert ["logprob_gap" in row for row in metrics(tmp_path)] == [True, False, False]
     assert "stale weights" not in messages.text
