@@ -4,9 +4,8 @@ import pytest
 
 from egrsd_ds import EvalSettings, TrainSettings
 from egrsd_ds.config.reference import reference
+from tests.support.manual import PAGES
 from tests.support.runs import ROOT
-
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_settings_page_is_current():

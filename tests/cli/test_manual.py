@@ -1,0 +1,43 @@
+"""The manual's commands and flags, against the real parsers."""
+
+import importlib
+import re
+
+import pytest
+
+from egrsd_ds.cli.flags import Parser
+from egrsd_ds.cli.main import COMMANDS
+from egrsd_ds.config.recipes import recipe_layers
+from tests.support.manual import PAGES, our_words, shell_lines
+from tests.support.runs import ROOT
+
+LINES = list(dict.fromkeys(line for page in PAGES for line in shell_lines(page)))
+
+
+class Parsed(Exception):
+    pass
+
+
+@pytest.mark.parametrize("line", [line for line in LINES if our_words(line)])
+def test_a_command_parses_and_its_recipe_exists(line, monkeypatch):
+    def parse_only(self, argv, real=Parser.given):
+        raise Parsed(real(self, argv))
+
+    monkeypatch.setattr(Parser, "given", parse_only)
+    monkeypatch.chdir(ROOT)
+    command, *words = our_words(line)
+    assert command in COMMANDS
+    with pytest.raises(Parsed) as parsed:
+        importlib.import_module(f"egrsd_ds.cli.{command}").main(words)
+    if (recipe := parsed.value.args[0].get("recipe", "NAME")) != "NAME":
+        assert recipe_layers(recipe)
+
+
+def test_the_make_targets_and_files_that_commands_name_exist():
+    text = "\n".join(page.read_text() for page in PAGES)
+    targets = set(re.findall(r"(?:^|`)make ([a-z-]+)(?=`| +#| BENCH|$)", text, re.M))
+    assert (
+        {"demo"} < targets <= set(re.findall(r"^([a-z-]+):", (ROOT / "Makefile").read_text(), re.M))
+    )
+    files = re.findall(r"\b(?:launchers|ds_configs|examples|eval)/[\w/]+\.\w+", "\n".join(LINES))
+    assert files and [name for name in files if not (ROOT / name).exists()] == []
