@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
 from egrsd_ds.config.fields import Section, Setting, flag, settings_of
+from egrsd_ds.config.other_trainers import SAME, hint
 from egrsd_ds.errors import UserError, nearest
 
 
@@ -68,19 +69,25 @@ class Parser(argparse.ArgumentParser):
             + " [flags]"
         )
         known = list(self._option_string_actions)
-        words = [_with_dashes(word) for word in argv]
+        settings = {action.dest for action in self._actions}
+        words = [_in_our_spelling(word, known) for word in argv]
         for word in words:
             name = word.partition("=")[0]
             if name.startswith("--") and name not in known and name != "--" and " " not in name:
-                raise UserError(f"Unknown flag {name}.{nearest(name, known)}")
+                advice = hint(name[2:].replace("-", "_"), settings) or nearest(name, known)
+                raise UserError(f"Unknown flag {name}.{advice}")
         values = vars(self.parse_args(words))
         values.pop("local_rank", None)
         return values
 
 
-def _with_dashes(word: str) -> str:
+def _in_our_spelling(word: str, known: Collection[str]) -> str:
+    """With dashes, and with our name for another trainer's flag."""
+    if not word.startswith("--"):
+        return word
     name, equals, value = word.partition("=")
-    return name.replace("_", "-") + equals + value if word.startswith("--") else word
+    ours = flag(SAME.get(name[2:].replace("-", "_"), ""))
+    return (ours if ours in known else name.replace("_", "-")) + equals + value
 
 
 def _metavar(declared: Setting) -> str:

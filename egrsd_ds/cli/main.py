@@ -18,7 +18,7 @@ COMMANDS = {
     "diagnose": "report what the gate does to each token",
     "export": "merge an adapter into its model",
     "recipes": "list the named recipes",
-    "plan": "estimate the memory that a run needs",
+    "plan": "estimate the memory and time that a run needs",
     "doctor": "test this machine before a long run",
     "fetch": "download a job's model, data and benchmarks, for use offline",
     "grade": "grade completions that are already written",

@@ -4,6 +4,7 @@ import json
 
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.fields import Section, Setting, flag, settings_of
+from egrsd_ds.config.other_trainers import as_markdown
 from egrsd_ds.config.settings import TrainSettings
 
 _INTRODUCTION = """\
@@ -45,6 +46,13 @@ value applies where no flag or recipe gives one, and is an error that names both
 
 The optimizer is always PyTorch's AdamW, and a warm-up is linear from 0. fp16, NVMe offload, and
 tensor, pipeline and sequence parallelism are refused.
+
+## Coming from TRL or ms-swift
+
+A flag that means the same here is accepted on the command line. Any other is refused with the
+sentence below. `--epsilon` has the same name and another meaning: it clips the ratio of teacher to
+student, not that of the new policy to the old.
+
 """
 
 
@@ -67,7 +75,7 @@ def reference() -> str:
         _table(section, " and ".join(name for name in groups if section in groups[name].values()))
         for section in sections
     ]
-    return "\n".join([_INTRODUCTION, *tables])
+    return "\n".join([_INTRODUCTION + as_markdown() + "\n", *tables])
 
 
 if __name__ == "__main__":

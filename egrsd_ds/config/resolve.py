@@ -7,6 +7,7 @@ from typing import Any
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json, stated, stated_settings
 from egrsd_ds.config.fields import Setting, flag
 from egrsd_ds.config.methods import METHODS, unread
+from egrsd_ds.config.other_trainers import hint
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, nearest
@@ -45,6 +46,10 @@ def merge(
             own["method"] = "cl-egrsd"
         if own.get("method", values.get("method")) != values.get("method"):
             _drop_defining_values(values)
+        if "max_steps" in own:
+            if own.get("epochs"):
+                raise UserError(f"Give --epochs or --max-steps in {source}, not both.")
+            values.pop("epochs", None)
         values |= own
         sources |= dict.fromkeys(own, source)
         for name, reason in unread(values).items():
@@ -71,7 +76,8 @@ def converted(
     values = {}
     for name, value in layer.items():
         if name not in declared:
-            raise UserError(f"{where}Unknown setting {name!r}.{nearest(name, declared)}")
+            advice = hint(name, declared) or nearest(name, declared)
+            raise UserError(f"{where}Unknown setting {name!r}.{advice}")
         try:
             values[name] = declared[name].convert(value)
         except UserError as error:
@@ -100,6 +106,10 @@ def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSet
 
     def adopt(key: str, name: str, value: Any) -> None:
         value = converted({name: value}, f"{file}, {key}", declared)[name]
+        if name == "max_steps" and values.get("epochs"):
+            raise UserError(
+                f'{key} in {file} fixes the steps, and so does --epochs. Set it to "auto".'
+            )
         chosen = values.get(name) not in (None, "auto") and sources[name] != _DEMO
         if chosen and values[name] != value:
             raise UserError(

@@ -1,8 +1,10 @@
 """The whole settings of a training run and of an evaluation, as groups of sections."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any, Self
 
 import yaml
@@ -67,6 +69,8 @@ class SectionGroup:
     def to_yaml(self) -> str:
         """The text of `config.yaml`, which works as a recipe."""
         values = {name: value for name, value in self.flat().items() if name not in _PER_JOB}
+        if values.get("epochs"):
+            del values["max_steps"]
         # YAML reads some characters, such as U+0085, back as line breaks unless they are escaped.
         text = yaml.safe_dump(values, sort_keys=False, allow_unicode=True)
         return text if yaml.safe_load(text) == values else yaml.safe_dump(values, sort_keys=False)
@@ -120,6 +124,14 @@ class TrainSettings(SectionGroup):
                 "--correct-sampler-gap needs --score-temperature 1, since the sampler reports its "
                 "log-probabilities at no other temperature."
             )
+
+    def in_steps(self, problems: int) -> Self:
+        """With `--epochs` over so many problems turned into `--max-steps`."""
+        if self.optimizer.epochs is None:
+            return self
+        steps = math.ceil(Fraction(str(self.optimizer.epochs)) * problems / self.batch.batch_size)
+        optimizer = dataclasses.replace(self.optimizer, max_steps=steps, epochs=None)
+        return dataclasses.replace(self, optimizer=optimizer)
 
     @property
     def sampler_window(self) -> int:

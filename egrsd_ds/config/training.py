@@ -14,6 +14,9 @@ class OptimizerSettings(Section):
     """Optimizer (AdamW)"""
 
     max_steps: int = setting(100, "Optimizer steps in the whole run.", at_least=1)
+    epochs: float | None = setting(
+        None, "Passes over the data, in place of --max-steps. It is rounded up to a step.", above=0
+    )
     learning_rate: float = setting(5e-6, "The peak learning rate.", at_least=0)
     lr_schedule: str = setting(
         "constant", "What follows the warm-up.", choices=("constant", "linear", "cosine")
@@ -98,6 +101,11 @@ class LoopSettings(Section):
     )
     resume: bool = setting(False, "Go on from the newest whole checkpoint in --output-dir.")
     eval_steps: int = setting(0, "Steps between evaluations; 0 makes none.", at_least=0)
+    report_to: tuple[str, ...] = setting(
+        (),
+        "Where else the metrics go. MLflow gets them in any case.",
+        choices=("tensorboard", "wandb", "mlflow", "none"),
+    )
     max_skipped_steps: int = setting(
         3, "Non-finite gradients in a row that stop the run.", at_least=1
     )

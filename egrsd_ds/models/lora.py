@@ -30,7 +30,8 @@ STUDENT, TEACHER = "default", "teacher"
 
 def new_lora_config(policy: Policy, settings: LoraSettings) -> LoraConfig:
     """Under ZeRO-3 every rank must call it."""
-    layers = projections(policy, settings.lora_targets)
+    wanted = settings.lora_targets
+    layers = projections(policy, () if "all-linear" in wanted else wanted)  # PEFT's word for all
     return LoraConfig(
         task_type="CAUSAL_LM",
         r=settings.lora_rank,

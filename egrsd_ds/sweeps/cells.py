@@ -14,6 +14,7 @@ from egrsd_ds.config.resolve import merge, resolve_training
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.sweeps import Sweep
 from egrsd_ds.errors import UserError
+from egrsd_ds.training.intake import read_problems
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +56,8 @@ def unfold(sweep: Sweep) -> list[Cell]:
             recipe = given.pop("recipe", None)
             reasons = _unread_by_method(recipe, given)
             settings = resolve_training(recipe, **_without(given, reasons))
+            if settings.optimizer.epochs:
+                settings = settings.in_steps(len(read_problems(settings, settings.data).problems))
             steps = _steps(sweep.settings.checkpoints, settings)
         except UserError as error:
             raise UserError(f"The cell {described(point)}: {error}" if point else error) from None

@@ -13,6 +13,7 @@ from typing import Any, Self
 
 from egrsd_ds.errors import UserError
 from egrsd_ds.tracking.credentials import redact
+from egrsd_ds.tracking.dashboards import Dashboard
 from egrsd_ds.tracking.files import to_json
 from egrsd_ds.tracking.folder import locked
 from egrsd_ds.tracking.limits import fit_name, fit_numbers, fit_text, fit_texts
@@ -48,7 +49,9 @@ class Tracker:
         parent_run_id: str | None = None,
         tags: Mapping[str, str] = MappingProxyType({}),
         may_adopt: bool = True,
+        dashboards: Sequence[Dashboard] = (),
     ) -> None:
+        self._dashboards = dashboards  # which get its metrics too
         self.status: str | None = None
         self._given_run_id = run_id
         self._store = Store()
@@ -83,6 +86,8 @@ class Tracker:
         failure = "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED"
         _add_status(self._outbox, self.status or ("FINISHED" if kind is None else failure))
         self._sender.close()
+        for dashboard in self._dashboards:
+            dashboard.close()
 
     @property
     def run_id(self) -> str | None:
@@ -107,6 +112,8 @@ class Tracker:
         """Values that are not numbers, such as None, are left out."""
         if values := fit_numbers(metrics):
             self._outbox.add("metrics", {"step": int(step), "values": values})
+            for dashboard in self._dashboards:
+                dashboard.log(values, int(step))
 
     def log_table(self, rows: Sequence[Mapping[str, Any]], name: str) -> None:
         """Show `rows` as the table `NAME.json`, in place of any earlier one."""

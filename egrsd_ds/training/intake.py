@@ -19,7 +19,10 @@ from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, kn
 from egrsd_ds.evaluation.results import SUMMARY
 from egrsd_ds.models.adapter_files import read_adapter_config
 from egrsd_ds.models.source import locate
+from egrsd_ds.tracking import dashboards
+from egrsd_ds.tracking.credentials import redact
 from egrsd_ds.tracking.folder import locked
+from egrsd_ds.tracking.store import tracking_uri
 from egrsd_ds.training.checkpoints import Checkpoint
 from egrsd_ds.training.resume import checkpointed_data, find_start
 
@@ -98,12 +101,20 @@ def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
 def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> Intake:
     """Fill `material`, and lock the folder until `cleanup` closes."""
     locate(settings.model.model)
+    dashboards.chosen(settings.loop.report_to)
+    if "none" in settings.loop.report_to:
+        logger.info(
+            "MLflow records this run despite --report-to none, in %s.", redact(tracking_uri())
+        )
     if settings.prompts.chat_template:
         read_text(Path(settings.prompts.chat_template).expanduser())
     if settings.model.adapter:
         settings = _with_lora_of(settings, settings.model.adapter)
     data, reread = _choose_reading(settings)
     material.problems = problems = _announced(settings, data).problems
+    if epochs := settings.optimizer.epochs:
+        settings = settings.in_steps(len(problems))
+        logger.info("--epochs %g comes to %d steps.", epochs, settings.optimizer.max_steps)
     material.benchmarks = _benchmarks(settings)
     for benchmark in material.benchmarks or ():
         if shared := overlapping(problems, benchmark.problems):

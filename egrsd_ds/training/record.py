@@ -9,6 +9,7 @@ from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import RunError
+from egrsd_ds.tracking.dashboards import Dashboard, RunInfo, chosen
 from egrsd_ds.tracking.files import JsonLines, write_atomic
 from egrsd_ds.tracking.provenance import provenance
 from egrsd_ds.tracking.tracker import Tracker
@@ -35,13 +36,16 @@ class Record:
             for lines in (self._metrics, self._rollouts):
                 lines.rewrite([row for row in lines.read() if row["step"] <= start])
         self._table = deque(self._rollouts.read(), maxlen=_TABLE_ROWS)
+        name = settings.run.run_name or folder.resolve().name
+        run = RunInfo(folder, settings.run.experiment_name, name, settings.params(), start)
         self.tracker = Tracker(
             folder,
-            experiment=settings.run.experiment_name,
-            name=settings.run.run_name or folder.resolve().name,
+            experiment=run.experiment,
+            name=name,
             run_id=run_id,
             parent_run_id=settings.run.parent_run_id,
             tags={"egrsd.kind": "train", **provenance(), **facts},
+            dashboards=[Dashboard(kind, run) for kind in chosen(settings.loop.report_to)],
         )
         self.tracker.log_params(settings.params())
         self.tracker.log_artifact(folder / "config.yaml")
