@@ -23,6 +23,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from egrsd_ds import resolve_training
 from egrsd_ds.config.model import ModelSettings
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models.lora import Adapters, new_lora_config
@@ -30,10 +31,10 @@ from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
 from egrsd_ds.models.verification import choose_path
+from egrsd_ds.planning.machine import for_this_machine
 from egrsd_ds.planning.memory import estimate, on_heap
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer, read_config
-from egrsd_ds.training.framing import make_framing
+from egrsd_ds.training.prompt_builder import make_prompt_builder
 
 MB = 2**20
 TOLERANCE = 0.25
@@ -119,9 +120,13 @@ def prepare(case: Case, tokenizer_folder: Path, folder: Path) -> tuple[dict[str,
     (folder / "data.jsonl").write_text("\n".join(rows[: case.settings["batch_size"]]))
     given = {"model": str(folder / "model"), "dataset": str(folder / "data.jsonl")}
     given |= {"max_steps": 2, "save_steps": 1, "max_completion_length": 8} | case.settings
-    framing = make_framing(resolve_training(**given), tokenizer, 10**6)
-    student = len(framing.student.prompt(problems[0]).ids)
-    teacher = len(framing.teacher.prompt(problems[0], 10**6).ids) if framing.teacher else student
+    prompt_builder = make_prompt_builder(resolve_training(**given), tokenizer, 10**6)
+    student = len(prompt_builder.student.prompt(problems[0]).ids)
+    teacher = (
+        len(prompt_builder.teacher.prompt(problems[0], 10**6).ids)
+        if prompt_builder.teacher
+        else student
+    )
     return given, student, teacher - student
 
 
@@ -148,7 +153,8 @@ def compare(name: str, case: Case, tokenizer_folder: Path) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         given, prompt, reference = prepare(case, tokenizer_folder, Path(scratch))
         settings = resolve_training(**given)
-        plan = PlanSettings(device="cpu", prompt_tokens=prompt, reference_tokens=reference).filled()
+        plan = PlanSettings(device="cpu", prompt_tokens=prompt, reference_tokens=reference)
+        plan = for_this_machine(plan)
         tracer = Tracer(read_config(settings.model), settings.model, settings.lora)
         found = estimate(settings, plan, tracer)
         measured = measure(given, Path(scratch))

@@ -16,7 +16,7 @@ from egrsd_ds.evaluation.benchmarks import KNOWN, known_name, load_benchmarks
 from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import loading, locate, open_source
 from egrsd_ds.models.teacher_model import teacher_settings
-from egrsd_ds.training.intake import training_problems
+from egrsd_ds.training.inputs import training_problems
 
 logger = logging.getLogger(__name__)
 

@@ -2,9 +2,9 @@
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json
+from egrsd_ds.config.doctor import DoctorSettings
 from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.doctor.settings import DoctorSettings
 from egrsd_ds.errors import RunError
 from egrsd_ds.terminal import quiet_libraries
 

@@ -3,7 +3,7 @@
 import logging
 
 from egrsd_ds.cli.flags import Parser
-from egrsd_ds.export.settings import ExportSettings
+from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.terminal import quiet_libraries
 
 logger = logging.getLogger(__name__)

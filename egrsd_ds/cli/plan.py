@@ -4,9 +4,9 @@ import logging
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.fields import settings_of
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.resolve import resolve_training, takes_demo
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.terminal import quiet_libraries
 
 logger = logging.getLogger(__name__)
@@ -37,13 +37,14 @@ def main(argv: list[str]) -> int:
     if not settings.run.verbose:
         quiet_libraries()
 
+    from egrsd_ds.planning.machine import for_this_machine
     from egrsd_ds.planning.memory import estimate
     from egrsd_ds.planning.report import advise, describe
     from egrsd_ds.planning.speed import step_seconds
     from egrsd_ds.planning.suggestions import suggest
     from egrsd_ds.planning.tracing import trace_models
 
-    plan = plan.filled()
+    plan = for_this_machine(plan)
     tracer = trace_models(settings)
     found = estimate(settings, plan, tracer)
     seconds = step_seconds(settings, plan, tracer, found)

@@ -8,8 +8,8 @@ from pathlib import Path
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
 from egrsd_ds.config.eval_settings import training_config
 from egrsd_ds.errors import UserError
+from egrsd_ds.evaluation.model_selection import find_subjects
 from egrsd_ds.evaluation.results import Subject
-from egrsd_ds.evaluation.subjects import find_subjects
 from egrsd_ds.reports.curves import RunCurves
 from egrsd_ds.tracking.files import JsonLines
 from egrsd_ds.training.checkpoints import TEACHER

@@ -39,7 +39,7 @@ from egrsd_ds.terminal import quiet_libraries
 from egrsd_ds.tracking.folder import locked, new_run_folder
 from egrsd_ds.tracking.provenance import provenance
 from egrsd_ds.tracking.tracker import Tracker
-from egrsd_ds.training.framing import Framing
+from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.world import join_world
 
 logger = logging.getLogger(__name__)
@@ -77,8 +77,10 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
         origin = world.from_first(lambda: find_origin(settings))
         source = open_source(evaluation.model, evaluation.prompts.chat_template)
         teacher = open_teacher(evaluation.model, settings.scoring, source)
-        framing = _framing(settings, source)
-        framing = replace(framing, window=(teacher or source).window(framing.window))
+        prompt_builder = _prompt_builder(settings, source)
+        prompt_builder = replace(
+            prompt_builder, window=(teacher or source).window(prompt_builder.window)
+        )
         if path := settings.scoring.token_weights:  # a wrong path is refused before sampling
             token_weights.cache_clear()
             token_weights(path)
@@ -93,7 +95,7 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
             torch.cuda.empty_cache()
         most = settings.selection.max_new_tokens
         traces, fitting = world.from_first(
-            lambda: fit_traces(saved_samples(samples, settings), source, framing, most)
+            lambda: fit_traces(saved_samples(samples, settings), source, prompt_builder, most)
         )
         for note in (*origin.notes, *fitting):
             logger.info("%s", note)
@@ -101,7 +103,7 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
         from egrsd_ds.diagnostics.scoring import Scorer  # PEFT takes seconds to import
 
         scored, scoring = Scorer(
-            settings, source, teacher, framing, origin.teacher_file, world
+            settings, source, teacher, prompt_builder, origin.teacher_file, world
         ).score(traces)
         if not world.is_first:
             return Diagnosis(folder)
@@ -125,12 +127,12 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
         return Diagnosis(folder, numbers["findings"], mlflow_hint=hint)
 
 
-def _framing(settings: DiagnoseSettings, source: ModelSource) -> Framing:
+def _prompt_builder(settings: DiagnoseSettings, source: ModelSource) -> PromptBuilder:
     student = StudentPrompts(source.tokenizer, settings.evaluation.prompts)
     concise = settings.method.spec.context == "concise"
     teacher = TeacherPrompts(student, settings.teacher_prompts, concise=concise)
     teacher.shortest(Problem(""))  # a template that refuses the teacher does so before sampling
-    return Framing(student, teacher, source.window(settings.report.max_length or sys.maxsize))
+    return PromptBuilder(student, teacher, source.window(settings.report.max_length or sys.maxsize))
 
 
 def _own_folder(output_dir: str | None, cleanup: ExitStack) -> Path:

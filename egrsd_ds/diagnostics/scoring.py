@@ -34,8 +34,8 @@ from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, stream_seed
 from egrsd_ds.terminal import progress
-from egrsd_ds.training.framing import Framing
 from egrsd_ds.training.micro_batches import MICRO_BATCH_TOKENS
+from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import given_reference
 from egrsd_ds.world import World
 
@@ -59,13 +59,13 @@ class Scorer:
         settings: DiagnoseSettings,
         source: ModelSource,
         teacher_source: ModelSource | None,
-        framing: Framing,
+        prompt_builder: PromptBuilder,
         teacher_file: Path | None,
         world: World,
     ) -> None:
-        assert framing.teacher is not None
+        assert prompt_builder.teacher is not None
         self._settings, self._source, self._world = settings, source, world
-        self._framing, self._prompts = framing, framing.teacher
+        self._prompt_builder, self._prompts = prompt_builder, prompt_builder.teacher
         model = settings.evaluation.model
         self._policy = policy = load_policy(source, model, world.device)
         logger.info("%s", describe_path(policy))
@@ -97,7 +97,7 @@ class Scorer:
             for start in range(0, len(own), _PLANNED_AT_ONCE):
                 indices = own[start : start + _PLANNED_AT_ONCE]
                 part = [traces[index] for index in indices]
-                plain = [self._framing.student.prompt(trace.problem).ids for trace in part]
+                plain = [self._prompt_builder.student.prompt(trace.problem).ids for trace in part]
                 shown = [self._shown(traces[i], analyses.get(i, "")) for i in indices]
                 sizes = [len(p.ids) + len(t.tokens) for p, t in zip(shown, part, strict=True)]
                 for group in micro_batches(range(len(part)), sizes, budget, padded=self._pads):
@@ -118,7 +118,7 @@ class Scorer:
         if cut := sum(row.reference_cut for row in rows.values()):
             notes.append(
                 f"For {cut:,} of {len(traces):,} completions the reference lost its middle, to "
-                f"fit {self._framing.window:,} tokens."
+                f"fit {self._prompt_builder.window:,} tokens."
             )
         if self._policy.dtype != torch.float32:
             notes.append(
@@ -130,10 +130,12 @@ class Scorer:
     def _shown(self, trace: Trace, analysis: str) -> Prompt:
         problem, context = trace.problem, self._settings.method.spec.context
         if context == "none":
-            return self._framing.student.prompt(problem)
+            return self._prompt_builder.student.prompt(problem)
         if reference := given_reference(context, problem):
             problem = replace(problem, solution=reference.solution)
-        return self._prompts.prompt(problem, self._framing.window - len(trace.tokens), analysis)
+        return self._prompts.prompt(
+            problem, self._prompt_builder.window - len(trace.tokens), analysis
+        )
 
     def _passes(
         self,
@@ -165,8 +167,12 @@ class Scorer:
             return {}
         settings, indices, requests, written = self._settings, list(traces), [], {}
         for index, trace in traces.items():
-            length = min(self._prompts.settings.analysis_tokens, self._framing.room(trace.problem))
-            prompt = self._prompts.analysis_prompt(trace.problem, self._framing.window - length)
+            length = min(
+                self._prompts.settings.analysis_tokens, self._prompt_builder.room(trace.problem)
+            )
+            prompt = self._prompts.analysis_prompt(
+                trace.problem, self._prompt_builder.window - length
+            )
             seed = stream_seed(settings.evaluation.run.seed, _ANALYSIS, index)
             requests.append(Request(prompt.ids, length, seed))
 

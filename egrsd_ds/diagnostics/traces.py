@@ -22,7 +22,7 @@ from egrsd_ds.evaluation.verdicts import with_marks, with_verdict
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.rewards.grader import Grader
-from egrsd_ds.training.framing import Framing
+from egrsd_ds.training.prompt_builder import PromptBuilder
 
 _GRADED_AT_ONCE = 256
 # Without a part of its own, the reference would vanish from every completion that is too long.
@@ -121,7 +121,7 @@ def _selected(samples: Iterable[Sample], only: Selection) -> Iterator[Sample]:
 
 
 def fit_traces(
-    samples: Iterable[Sample], source: ModelSource, framing: Framing, most: int | None
+    samples: Iterable[Sample], source: ModelSource, prompt_builder: PromptBuilder, most: int | None
 ) -> tuple[list[Trace], list[str]]:
     """Traces of at most `most` tokens in the samples' own order, and what was done to them."""
     traces: dict[tuple[str, int, int], Trace] = {}
@@ -131,10 +131,10 @@ def fit_traces(
         problem = Problem(sample.problem, sample.solution or answer, sample.gold, sample.system)
         tokens = sample.token_ids
         if not tokens or not _are_this_models(sample, source):
-            opens = framing.student.prompt(problem).reasoning_open
-            tokens = _encoded(sample, source, framing.student.marks, opens)
+            opens = prompt_builder.student.prompt(problem).reasoning_open
+            tokens = _encoded(sample, source, prompt_builder.student.marks, opens)
             counts["encoded"] += bool(tokens)
-        room = _room(problem, len(tokens), framing)
+        room = _room(problem, len(tokens), prompt_builder)
         counts["all"] += 1
         if not tokens or room <= 0:
             counts["empty" if room > 0 else "unfit"] += 1
@@ -151,7 +151,7 @@ def fit_traces(
             np.array(tokens[: min(kept, room)], np.int32),
             len(tokens),
         )
-    window = f"the limit of {framing.window:,} tokens (the model's, or --max-length)"
+    window = f"the limit of {prompt_builder.window:,} tokens (the model's, or --max-length)"
     if not traces:
         cause = f"no prompt fits {window}" if counts["unfit"] else "they are empty, or not there"
         raise UserError(f"No completion can be scored: {cause}. Check {SAMPLES} or --completions.")
@@ -172,14 +172,14 @@ def fit_traces(
     return [traces[key] for key in sorted(traces)], notes
 
 
-def _room(problem: Problem, length: int, framing: Framing) -> int:
+def _room(problem: Problem, length: int, prompt_builder: PromptBuilder) -> int:
     """Tokens for a completion of `length`, once the reference has what it needs of its share."""
-    room, teacher = framing.room(problem), framing.teacher
+    room, teacher = prompt_builder.room(problem), prompt_builder.teacher
     share = max(room, 0) // _REFERENCE_SHARE
     if teacher is None or length <= room - share:
         return room - share
     # Measured in the prompt, as a text alone may tokenise differently.
-    needed = len(teacher.prompt(problem, framing.window).ids) - teacher.shortest(problem)
+    needed = len(teacher.prompt(problem, prompt_builder.window).ids) - teacher.shortest(problem)
     if teacher.needs_analysis:
         needed += teacher.settings.analysis_tokens
     return room - min(max(needed, 0), share)

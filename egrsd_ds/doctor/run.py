@@ -12,10 +12,10 @@ from importlib import metadata
 import psutil
 import torch
 
+from egrsd_ds.config.doctor import CHECKS, DoctorSettings
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.doctor.outcomes import Failed, Skipped
 from egrsd_ds.doctor.services import check_all_reduce, check_mlflow
-from egrsd_ds.doctor.settings import CHECKS, DoctorSettings
 from egrsd_ds.errors import RunError
 from egrsd_ds.tracking.credentials import redact
 from egrsd_ds.tracking.provenance import provenance

@@ -10,7 +10,7 @@ from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.folder import writing
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, TABLE, Subject
-from egrsd_ds.evaluation.sampling import Examiner, Share, answer_forcing, plan_tasks
+from egrsd_ds.evaluation.sampling import Evaluator, Share, answer_forcing, plan_tasks
 from egrsd_ds.evaluation.summary import summarise
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
@@ -52,8 +52,8 @@ def evaluate_in_place(
     tasks = plan_tasks(shared, protocol, prompts, source, seed, window)
     share = Share(world.rank, world.size)
     forcing = answer_forcing(protocol, prompts, source)
-    examiner = Examiner(tasks, protocol, forcing, grader, world, share, stop, rank_timeout)
-    if not examiner.fill(folder, (), sampler):
+    evaluator = Evaluator(tasks, protocol, forcing, grader, world, share, stop, rank_timeout)
+    if not evaluator.fill(folder, (), sampler):
         return None
 
     def finish() -> dict[str, float]:

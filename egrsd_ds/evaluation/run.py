@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 from egrsd_ds.config.eval_settings import EvalSettings, resolve_evaluation
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.evaluation.folder import write_state, writing
-from egrsd_ds.evaluation.intake import Intake, Job, take_in
-from egrsd_ds.evaluation.record import log_result, open_tracker
+from egrsd_ds.evaluation.inputs import EvalInputs, Job, read_inputs
+from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
 from egrsd_ds.evaluation.results import SUMMARY, Result, read_result
 from egrsd_ds.evaluation.summary import summarise
 from egrsd_ds.evaluation.watched_grader import WatchedGrader
@@ -72,17 +72,17 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
     stop = StopRequest()
     with explaining_failures(_MEMORY_REMEDIES), ExitStack() as cleanup:
         if launch_layout().size == 1:
-            intake = take_in(settings, cleanup)
+            inputs = read_inputs(settings, cleanup)
         else:
-            intake = _world(settings).from_first(lambda: take_in(settings, cleanup))
+            inputs = _world(settings).from_first(lambda: read_inputs(settings, cleanup))
         grader = cleanup.enter_context(WatchedGrader(settings.grading))
         world = _world(settings)
-        fill, environment = _load(settings, intake, grader, world, stop)
-        root = world.from_first(lambda: _own_folder(settings, intake, cleanup))
-        session = _Session(settings, intake, world, fill, environment)
+        fill, environment = _load(settings, inputs, grader, world, stop)
+        root = world.from_first(lambda: _own_folder(settings, inputs, cleanup))
+        session = _Session(settings, inputs, world, fill, environment)
         results = []
         with stop.listening():
-            for job in intake.jobs:
+            for job in inputs.jobs:
                 if (result := session.conduct(job, root / job.subfolder)) is None:
                     break
                 results.append(result)
@@ -90,7 +90,7 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
         return EvalResult(
             root,
             tuple(results),
-            None if len(results) == len(intake.jobs) else signal,
+            None if len(results) == len(inputs.jobs) else signal,
             world.from_first(lambda: tuple(run_id_of(result.folder) for result in results)),
             session.trackers[-1].view_hint() if session.trackers else None,
         )
@@ -103,15 +103,15 @@ def _world(settings: EvalSettings) -> "World":
 
 
 def _load(
-    settings: EvalSettings, intake: Intake, grader: Grader, world: "World", stop: StopRequest
+    settings: EvalSettings, inputs: EvalInputs, grader: Grader, world: "World", stop: StopRequest
 ) -> tuple[Fill, dict[str, Any]]:
     """What fills a job's folder with samples, and on what. With none missing, no model loads."""
-    unfinished = [job for job in intake.jobs if not job.complete]
+    unfinished = [job for job in inputs.jobs if not job.complete]
     if not unfinished:
         return lambda job, folder: True, {}
 
     from egrsd_ds.evaluation.sampling import (
-        Examiner,
+        Evaluator,
         Share,
         answer_forcing,
         plan_tasks,
@@ -122,7 +122,7 @@ def _load(
 
     protocol, run = settings.protocol, settings.run
     source = open_source(settings.model, settings.prompts.chat_template)
-    tasks = plan_tasks(intake.benchmarks, protocol, settings.prompts, source, run.seed)
+    tasks = plan_tasks(inputs.benchmarks, protocol, settings.prompts, source, run.seed)
     forcing = answer_forcing(protocol, settings.prompts, source)
     requests = [task.request for task in tasks if task.request]
     if not requests:
@@ -140,7 +140,7 @@ def _load(
         tensor_parallel=settings.target.tensor_parallel,
     )
     share = Share(engine.replica, engine.replicas, engine.writes)
-    examiner = Examiner(tasks, protocol, forcing, grader, world, share, stop, run.rank_timeout)
+    evaluator = Evaluator(tasks, protocol, forcing, grader, world, share, stop, run.rank_timeout)
 
     def fill(job: Job, folder: Path) -> bool:
         if job.complete:
@@ -153,18 +153,18 @@ def _load(
             f"; going on after {len(job.done):,}" if job.done else "",
         )
         engine.use(job.subject.adapter)
-        return examiner.fill(folder, job.done, engine.sampler)
+        return evaluator.fill(folder, job.done, engine.sampler)
 
     dtype = str(choose_dtype(settings.model.dtype, world.device)).removeprefix("torch.")
     device = world.device.type
     return fill, {"rollout": engine.name, "device": device, "dtype": dtype, "ranks": world.size}
 
 
-def _own_folder(settings: EvalSettings, intake: Intake, cleanup: ExitStack) -> Path:
+def _own_folder(settings: EvalSettings, inputs: EvalInputs, cleanup: ExitStack) -> Path:
     if settings.run.output_dir is not None:
         return Path(settings.run.output_dir).expanduser()
     root = new_run_folder("eval-quick" if settings.protocol.quick else "eval")
-    for job in intake.jobs:
+    for job in inputs.jobs:
         cleanup.enter_context(locked(root / job.subfolder))
     logger.info("If it is interrupted, add --output-dir %s to go on.", root)
     return root
@@ -173,7 +173,7 @@ def _own_folder(settings: EvalSettings, intake: Intake, cleanup: ExitStack) -> P
 @dataclass(frozen=True)
 class _Session:
     settings: EvalSettings
-    intake: Intake
+    inputs: EvalInputs
     world: "World"
     fill: Fill
     environment: Mapping[str, Any]
@@ -208,7 +208,7 @@ class _Session:
     def _finish(self, job: Job, folder: Path) -> Result:
         seed = self.settings.run.seed
         with writing(folder):
-            result = summarise(folder, job.subject, self.intake.protocol, seed, self.environment)
+            result = summarise(folder, job.subject, self.inputs.protocol, seed, self.environment)
             log_result(self.trackers[-1], result, self.settings)
             write_state(folder, job.identity, logged=True)
         return result

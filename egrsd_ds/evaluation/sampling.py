@@ -12,9 +12,9 @@ from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts
 from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.evaluation.benchmarks import Benchmarks
-from egrsd_ds.evaluation.courier import Courier
 from egrsd_ds.evaluation.folder import append_samples
 from egrsd_ds.evaluation.results import Key, Sample
+from egrsd_ds.evaluation.sample_queue import SampleQueue
 from egrsd_ds.evaluation.verdicts import storable
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
@@ -110,7 +110,7 @@ def warn_of_tight_prompts(tasks: Sequence[Task], protocol: ProtocolSettings) -> 
 
 
 @dataclass(frozen=True)
-class Examiner:
+class Evaluator:
     tasks: Sequence[Task]
     protocol: ProtocolSettings
     forcing: AnswerForcing
@@ -152,18 +152,18 @@ class Examiner:
             )
             grader = self.grader.using(sample.marks)
             verdict = grader.submit(text, task.problem, reasoning_open=sample.reasoning_open)
-            courier.post(sample, verdict)
+            sample_queue.post(sample, verdict)
 
         protocol = self.protocol
         how = Distribution(protocol.eval_temperature, protocol.eval_top_p, protocol.eval_top_k)
         with (
             progress(title, len(self.tasks), before) as show,
-            Courier(self.world, keep, self.stop, self.rank_timeout) as courier,
+            SampleQueue(self.world, keep, self.stop, self.rank_timeout) as sample_queue,
         ):
             for task in own:
                 if task.request is None and self.share.writes:
-                    courier.post(task.blank, None)
+                    sample_queue.post(task.blank, None)
             requests = [task.request for task in asked if task.request]
             opened = [task.blank.reasoning_open for task in asked]
-            self.forcing.generate(sampler, requests, opened, how, grade, courier.should_stop)
+            self.forcing.generate(sampler, requests, opened, how, grade, sample_queue.should_stop)
         return self.world.from_first(lambda: kept == len(missing))

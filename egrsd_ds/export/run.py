@@ -14,10 +14,10 @@ from safetensors import SafetensorError
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import resolve_evaluation, run_folder_of, training_config
+from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.export.files import copy_processor, copy_unloaded_weights
-from egrsd_ds.export.settings import ExportSettings
 from egrsd_ds.failures import explaining_failures
 from egrsd_ds.models.adapter_files import adapter_step, read_adapter_config
 from egrsd_ds.models.architecture import auto_class, text_config

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
 from egrsd_ds.models.activations import LONG_PASS, UPDATE_BYTES, keepable_bytes, working_bytes
 from egrsd_ds.models.heap import HEAP_LIMIT, LONG_PASS_HEAP_LIMIT
 from egrsd_ds.models.kv_cache import bytes_per_token
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Activations, Tracer
 from egrsd_ds.planning.workload import Workload, workload
 from egrsd_ds.planning.zero import pinned, zero_memory

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from egrsd_ds.config.fields import flag
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.planning.memory import GB, PARTS, USABLE_SHARE, Estimate
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.suggestions import ALTER_THE_RESULT, Suggestion
 from egrsd_ds.planning.tracing import Sizes
 

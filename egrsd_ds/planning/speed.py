@@ -6,10 +6,10 @@ It is meant to rank settings, which differ by factors. The GPU's rates are assum
 import math
 from dataclasses import dataclass
 
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.memory import Estimate
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer
 
 _NODE = 8  # devices

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.planning.memory import Estimate, estimate
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.speed import step_seconds
 from egrsd_ds.planning.tracing import Tracer
 

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.architecture import max_positions
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.training.micro_batches import token_budget
 
 

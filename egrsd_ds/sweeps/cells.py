@@ -14,7 +14,7 @@ from egrsd_ds.config.resolve import merge, resolve_training
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.sweeps import Sweep
 from egrsd_ds.errors import UserError
-from egrsd_ds.training.intake import read_problems
+from egrsd_ds.training.inputs import read_problems
 
 logger = logging.getLogger(__name__)
 

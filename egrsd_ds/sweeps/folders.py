@@ -21,7 +21,7 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.subjects import model_identity
+from egrsd_ds.evaluation.model_selection import model_identity
 from egrsd_ds.models.adapter_files import WEIGHTS
 from egrsd_ds.sweeps.cells import Cell
 from egrsd_ds.sweeps.readers import Readings, reader_of

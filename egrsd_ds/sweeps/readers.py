@@ -11,7 +11,7 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.load import needed_fields
 from egrsd_ds.data.readers import what_changed
 from egrsd_ds.errors import UserError
-from egrsd_ds.training.intake import read_problems
+from egrsd_ds.training.inputs import read_problems
 
 logger = logging.getLogger(__name__)
 

@@ -18,12 +18,12 @@ from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import progress
-from egrsd_ds.training.assembly import Trainer
 from egrsd_ds.training.checkpoints import GENERATION, save_checkpoint, write_folder
 from egrsd_ds.training.health import Health
 from egrsd_ds.training.metrics import headline, sample_rollouts, step_metrics
-from egrsd_ds.training.record import Record
+from egrsd_ds.training.run_log import RunLog
 from egrsd_ds.training.step import Outcome
+from egrsd_ds.training.trainer import Trainer
 from egrsd_ds.training.validation import Validation
 
 
@@ -47,7 +47,7 @@ class Loop:
     folder: Path
     problems: Sequence[Problem]  # on rank 0, which sends each batch to the others
     data_fingerprint: str
-    record: Record | None  # on rank 0
+    run_log: RunLog | None  # on rank 0
     validation: Validation | None
 
     def __post_init__(self) -> None:
@@ -95,9 +95,9 @@ class Loop:
 
     def _log(self, outcome: Outcome) -> dict[str, Any]:
         metrics = step_metrics(outcome, self.trainer.stepper)
-        if self.record is not None:
+        if self.run_log is not None:
             source = self.trainer.stepper.collector.source
-            self.record.step(metrics, sample_rollouts(outcome, source))
+            self.run_log.step(metrics, sample_rollouts(outcome, source))
             last = outcome.step == self.settings.optimizer.max_steps
             self._health.observe(outcome, metrics, last=last)
         return metrics
@@ -108,8 +108,8 @@ class Loop:
         files = self.trainer.files(self.step)
 
         def write() -> None:
-            assert self.record is not None
-            self.record.before_checkpoint()
+            assert self.run_log is not None
+            self.run_log.before_checkpoint()
             if generation := self.trainer.stepper.generations.state():
                 files[GENERATION] = save(generation)
             state = {
@@ -117,7 +117,7 @@ class Loop:
                 "position": self.position,
                 "updates": self.trainer.engine.updates,
                 "reward_statistics": dataclasses.asdict(self.trainer.stepper.statistics),
-                "mlflow_run_id": self.record.tracker.run_id,
+                "mlflow_run_id": self.run_log.tracker.run_id,
                 **self.trainer.fingerprints,
                 "grader_version": GRADER_VERSION,
                 "data": self.data_fingerprint,
@@ -130,8 +130,8 @@ class Loop:
         self._saved = self.step
 
     def _publish(self) -> None:
-        assert self.record is not None
+        assert self.run_log is not None
         final = self.folder / f"checkpoint-{self.step}"
         files = {name: (final / name).read_bytes() for name in (CONFIG, WEIGHTS)}
         write_folder(self.folder / "adapter", files)
-        self.record.tracker.log_artifact(self.folder / "adapter", "adapter")
+        self.run_log.tracker.log_artifact(self.folder / "adapter", "adapter")

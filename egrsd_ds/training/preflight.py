@@ -8,10 +8,10 @@ from statistics import median
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.training.assembly import Trainer
 from egrsd_ds.training.health import Health
 from egrsd_ds.training.loop import next_batches
 from egrsd_ds.training.metrics import step_metrics
+from egrsd_ds.training.trainer import Trainer
 
 _SHARES = {
     "accuracy": "correct",

@@ -13,8 +13,8 @@ from egrsd_ds.data.prompts import Prompt, TeacherPrompts
 from egrsd_ds.errors import Unreachable
 from egrsd_ds.models.source import open_source
 from egrsd_ds.terminal import quiet_libraries
-from egrsd_ds.training.framing import make_framing
-from egrsd_ds.training.intake import training_problems
+from egrsd_ds.training.inputs import training_problems
+from egrsd_ds.training.prompt_builder import make_prompt_builder
 from egrsd_ds.training.references import Reference, given_reference
 
 logger = logging.getLogger(__name__)
@@ -52,19 +52,19 @@ def preview(settings: TrainSettings) -> Iterator[str]:
     except Unreachable as error:
         logger.warning("%s The template, marks and stop tokens below are the demo model's.", error)
         source, window = open_source(ModelSettings()), settings.batch.max_length
-    framing = make_framing(settings, source.tokenizer, window)
-    prompts = {"Student prompt": framing.student.prompt(problem)}
-    if framing.teacher is not None:
-        room = window - min(settings.sampling.max_completion_length, framing.room(problem))
-        prompts |= _teacher_prompts(settings.method, framing.teacher, problem, room)
+    prompt_builder = make_prompt_builder(settings, source.tokenizer, window)
+    prompts = {"Student prompt": prompt_builder.student.prompt(problem)}
+    if prompt_builder.teacher is not None:
+        room = window - min(settings.sampling.max_completion_length, prompt_builder.room(problem))
+        prompts |= _teacher_prompts(settings.method, prompt_builder.teacher, problem, room)
     if not settings.method.spec.samples:
-        prompts["Target"] = framing.student.target(
-            problem, source.end_tokens, framing.room(problem)
+        prompts["Target"] = prompt_builder.student.target(
+            problem, source.end_tokens, prompt_builder.room(problem)
         )
     for title, prompt in prompts.items():
         text = textwrap.indent(source.tokenizer.decode(list(prompt.ids)), "#   ", lambda _: True)
         yield f"# {title}, {len(prompt.ids)} tokens:\n{text}\n"
-    marks = framing.student.marks
+    marks = prompt_builder.student.marks
     yield (
         f"# Reasoning starts at {marks.start!r} and ends at {marks.end!r}:\n"
         f"#   {marks.opening + '[reasoning]' + marks.closing + '[reply]'!r}\n"

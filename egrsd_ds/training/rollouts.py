@@ -15,7 +15,7 @@ from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler, stream_seed
-from egrsd_ds.training.framing import Framing
+from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import Reference, earned_reference, given_reference
 from egrsd_ds.world import World
 
@@ -70,7 +70,7 @@ class Collector:
     sampling: SamplingSettings
     seed: int
     source: ModelSource
-    framing: Framing
+    prompt_builder: PromptBuilder
     forcing: AnswerForcing
     sampler: Sampler | None  # None for a method that does not sample
     grader: Grader | None
@@ -101,7 +101,7 @@ class Collector:
         """Start this rank's share of the grading of a step that was sampled ahead."""
         grading: Grading = {}
         for (_, index), problem in self._share({0: problems}).items():
-            prompt = self.framing.student.prompt(problem)
+            prompt = self.prompt_builder.student.prompt(problem)
             grading |= self._submit(index, problem, prompt, rollouts[index].completion)
         return grading
 
@@ -113,7 +113,7 @@ class Collector:
         texts = [self.graded_text(rollout.completion) for rollout in batch.rollouts]
         references = {
             place: earned_reference(
-                place[1], texts, verdicts, self.method, self.framing.student.marks
+                place[1], texts, verdicts, self.method, self.prompt_builder.student.marks
             )
             for place in own
         }
@@ -132,12 +132,15 @@ class Collector:
     ) -> Grading:
         if self.grader is None or not gradable(problem):
             return {}
-        grader, text = self.grader.using(self.framing.student.marks), self.graded_text(completion)
+        grader, text = (
+            self.grader.using(self.prompt_builder.student.marks),
+            self.graded_text(completion),
+        )
         return {index: grader.submit(text, problem, reasoning_open=prompt.reasoning_open)}
 
     def _target(self, problem: Problem) -> Rollout:
-        student = self.framing.student
-        target = student.target(problem, self.source.end_tokens, self.framing.room(problem))
+        student = self.prompt_builder.student
+        target = student.target(problem, self.source.end_tokens, self.prompt_builder.room(problem))
         completion = Completion(target.ids, logprobs=(), finished=True)
         return Rollout(student.prompt(problem).ids, completion, reference_cut=target.cut)
 
@@ -150,11 +153,11 @@ class Collector:
     ) -> dict[Place, Rollout]:
         assert self.sampler is not None
         places, rollouts = list(own), {}
-        prompts = [self.framing.student.prompt(problem) for problem in own.values()]
+        prompts = [self.prompt_builder.student.prompt(problem) for problem in own.values()]
         requests = [
             Request(
                 prompt.ids,
-                min(self.sampling.max_completion_length, self.framing.room(own[place])),
+                min(self.sampling.max_completion_length, self.prompt_builder.room(own[place])),
                 stream_seed(self.seed, _ROLLOUT, *place),
             )
             for place, prompt in zip(places, prompts, strict=True)
@@ -179,7 +182,7 @@ class Collector:
         stop: Callable[[], bool],
     ) -> dict[Place, Rollout]:
         """Each rollout with the teacher's prompt for its reference."""
-        teacher = self.framing.teacher
+        teacher = self.prompt_builder.teacher
         if teacher is None:  # another model, which sees what the student saw
             return {place: replace(r, teacher_prompt=r.prompt) for place, r in rollouts.items()}
         solved = {
@@ -189,7 +192,7 @@ class Collector:
         }
         analyses, result = self._analyses(solved, stop), {}
         for place, rollout in rollouts.items():
-            room, shown = self.framing.window - len(rollout.tokens), Prompt(())
+            room, shown = self.prompt_builder.window - len(rollout.tokens), Prompt(())
             if place in solved:
                 shown = teacher.prompt(solved[place], room, analyses.get(place, ""))
             elif (reference := references[place]) is not None:
@@ -203,13 +206,13 @@ class Collector:
         self, solved: Mapping[Place, Problem], stop: Callable[[], bool]
     ) -> dict[Place, str]:
         """What the base model writes about each reference, where the teacher's prompt asks."""
-        teacher, window = self.framing.teacher, self.framing.window
+        teacher, window = self.prompt_builder.teacher, self.prompt_builder.window
         if teacher is None or not teacher.needs_analysis:
             return {}
         assert self.sampler is not None
         places, requests, written = list(solved), [], {}
         for place, problem in solved.items():
-            length = min(teacher.settings.analysis_tokens, self.framing.room(problem))
+            length = min(teacher.settings.analysis_tokens, self.prompt_builder.room(problem))
             prompt = teacher.analysis_prompt(problem, window - length)
             seed = stream_seed(self.seed, _ANALYSIS, *place)
             requests.append(Request(prompt.ids, length, seed))

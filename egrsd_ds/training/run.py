@@ -26,13 +26,13 @@ from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import quiet_libraries
 from egrsd_ds.tracking.folder import locked, new_run_folder
 from egrsd_ds.training.checkpoints import GENERATION, clear_debris
-from egrsd_ds.training.framing import make_framing
-from egrsd_ds.training.intake import Intake, Material, take_in
-from egrsd_ds.training.record import Record
+from egrsd_ds.training.inputs import Datasets, TrainInputs, read_inputs
+from egrsd_ds.training.prompt_builder import make_prompt_builder
 from egrsd_ds.training.resume import check_same_models, samples_as_before
+from egrsd_ds.training.run_log import RunLog
 
 if TYPE_CHECKING:
-    from egrsd_ds.training.assembly import Trainer
+    from egrsd_ds.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
 
@@ -65,8 +65,8 @@ def train(settings: TrainSettings | None = None, /, **given: Any) -> TrainResult
     elif given or not isinstance(settings, TrainSettings):
         raise UserError("Give train() either a TrainSettings or settings by name, such as recipe=.")
     stop = StopRequest()
-    with _prepared(settings) as (intake, material, grader, cleanup):
-        return _train(intake, material, grader, stop, cleanup)
+    with _prepared(settings) as (inputs, datasets, grader, cleanup):
+        return _train(inputs, datasets, grader, stop, cleanup)
 
 
 def preflight(settings: TrainSettings) -> str:
@@ -74,41 +74,41 @@ def preflight(settings: TrainSettings) -> str:
     from egrsd_ds.training.preflight import first_step_report
 
     run, loop = replace(settings.run, output_dir=None), replace(settings.loop, resume=False)
-    with _prepared(replace(settings, run=run, loop=loop)) as (intake, material, grader, cleanup):
-        trainer = _trainer(intake, material, grader, cleanup)
+    with _prepared(replace(settings, run=run, loop=loop)) as (inputs, datasets, grader, cleanup):
+        trainer = _trainer(inputs, datasets, grader, cleanup)
         logger.info("Trying one step of %s\n%s", settings.model.model, _layout(trainer.facts))
-        return first_step_report(intake.settings, trainer, material.problems)
+        return first_step_report(inputs.settings, trainer, datasets.problems)
 
 
 @contextmanager
 def _prepared(
     settings: TrainSettings,
-) -> Iterator[tuple[Intake, Material, Grader | None, ExitStack]]:
+) -> Iterator[tuple[TrainInputs, Datasets, Grader | None, ExitStack]]:
     """The checked settings, the data and the grader."""
     if not settings.run.verbose:
         quiet_libraries()
-    material = Material()
+    datasets = Datasets()
     with explaining_failures(_MEMORY_REMEDIES), ExitStack() as cleanup:
         if launch_layout().size == 1:
-            intake = take_in(settings, material, cleanup)
+            inputs = read_inputs(settings, datasets, cleanup)
         else:
             from egrsd_ds.world import join_world
 
             world = join_world(settings.run.rank_timeout)
-            intake = world.from_first(lambda: take_in(settings, material, cleanup))
-        grades = intake.graded or settings.loop.eval_steps
+            inputs = world.from_first(lambda: read_inputs(settings, datasets, cleanup))
+        grades = inputs.graded or settings.loop.eval_steps
         grader = cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
-        yield intake, material, grader, cleanup
+        yield inputs, datasets, grader, cleanup
 
 
 def _trainer(
-    intake: Intake, material: Material, grader: Grader | None, cleanup: ExitStack
+    inputs: TrainInputs, datasets: Datasets, grader: Grader | None, cleanup: ExitStack
 ) -> "Trainer":
     from egrsd_ds.objectives.custom import token_weights
-    from egrsd_ds.training.assembly import assemble
+    from egrsd_ds.training.trainer import build_trainer
     from egrsd_ds.world import join_world
 
-    settings = intake.settings
+    settings = inputs.settings
     world = join_world(settings.run.rank_timeout)
     if settings.method.token_weights:  # a wrong path is refused before a model loads
         token_weights.cache_clear()
@@ -116,21 +116,23 @@ def _trainer(
     source = open_source(settings.model, settings.prompts.chat_template)
     teacher = open_teacher(settings.model, settings.method, source)
     window = (teacher or source).window(source.window(settings.batch.max_length))
-    framing = make_framing(settings, source.tokenizer, window)
+    prompt_builder = make_prompt_builder(settings, source.tokenizer, window)
     forcing = AnswerForcing(
         source,
-        framing.student.marks,
+        prompt_builder.student.marks,
         settings.sampling.force_answer or 0,
         settings.prompts.answer_opening,
     )
-    framing = replace(framing, reserve=forcing.reserve)
+    prompt_builder = replace(prompt_builder, reserve=forcing.reserve)
 
     def keep_fitting() -> None:
-        material.problems = framing.fitting(material.problems)
+        datasets.problems = prompt_builder.fitting(datasets.problems)
 
     world.from_first(keep_fitting)
-    grader = grader if intake.graded else None
-    trainer = assemble(settings, source, teacher, framing, forcing, grader, world, cleanup)
+    grader = grader if inputs.graded else None
+    trainer = build_trainer(
+        settings, source, teacher, prompt_builder, forcing, grader, world, cleanup
+    )
     cleanup.callback(trainer.stepper.generations.cancel_grading)
     for policy in {trainer.policy, trainer.teacher.policy}:
         policy.register_forward_pre_hook(lambda *_: note_progress())
@@ -138,8 +140,8 @@ def _trainer(
 
 
 def _train(
-    intake: Intake,
-    material: Material,
+    inputs: TrainInputs,
+    datasets: Datasets,
     grader: Grader | None,
     stop: StopRequest,
     cleanup: ExitStack,
@@ -148,16 +150,16 @@ def _train(
     from egrsd_ds.training.validation import Validation
     from egrsd_ds.world import join_world
 
-    settings, checkpoint = intake.settings, intake.checkpoint
+    settings, checkpoint = inputs.settings, inputs.checkpoint
     world = join_world(settings.run.rank_timeout)
-    trainer = _trainer(intake, material, grader, cleanup)
+    trainer = _trainer(inputs, datasets, grader, cleanup)
     state: dict[str, Any] = {"step": 0, "position": 0, "mlflow_run_id": None}
     if checkpoint is not None:
         check_same_models(checkpoint, settings, trainer.fingerprints)
         trainer.restore(checkpoint)
         state |= checkpoint.state
         logger.info("Resuming from %s.", checkpoint.folder)
-        _restore_generation(trainer, intake)
+        _restore_generation(trainer, inputs)
 
     folder = world.from_first(lambda: _own_folder(settings, cleanup))
     logger.info(
@@ -165,24 +167,24 @@ def _train(
         *(settings.model.model, settings.method.method, folder, _layout(trainer.facts)),
     )
     with stop.listening(), ExitStack() as recording:
-        record = None
+        run_log = None
         if world.is_first:
-            clear_debris(folder, intake.damaged)
-            record = Record(folder, settings, trainer.facts, state["step"], state["mlflow_run_id"])
-            recording.enter_context(record.tracker)
+            clear_debris(folder, inputs.damaged)
+            run_log = RunLog(folder, settings, trainer.facts, state["step"], state["mlflow_run_id"])
+            recording.enter_context(run_log.tracker)
         validation = None
         if settings.loop.eval_steps and grader is not None:
-            collector, tracker = trainer.stepper.collector, record.tracker if record else None
+            collector, tracker = trainer.stepper.collector, run_log.tracker if run_log else None
             validation = Validation(
-                settings, material.benchmarks, collector, grader, folder, tracker
+                settings, datasets.benchmarks, collector, grader, folder, tracker
             )
         loop = Loop(
             settings,
             trainer,
             folder,
-            material.problems,
-            intake.data_fingerprint,
-            record,
+            datasets.problems,
+            inputs.data_fingerprint,
+            run_log,
             validation,
         )
         if loop.run(state["step"], state["position"], stop):
@@ -190,23 +192,23 @@ def _train(
         else:
             signal = max(number or 0 for number in world.gather(stop.signal))
             result = TrainResult(folder, loop.step, None, signal)
-            if record is not None:
-                record.tracker.status = "KILLED"
+            if run_log is not None:
+                run_log.tracker.status = "KILLED"
     world.any(True)  # a launcher ends rank 0, perhaps in mid-upload, once another rank exits
-    if record is None:
+    if run_log is None:
         return result
     return replace(
-        result, mlflow_run_id=record.tracker.run_id, mlflow_hint=record.tracker.view_hint()
+        result, mlflow_run_id=run_log.tracker.run_id, mlflow_hint=run_log.tracker.view_hint()
     )
 
 
-def _restore_generation(trainer: "Trainer", intake: Intake) -> None:
+def _restore_generation(trainer: "Trainer", inputs: TrainInputs) -> None:
     from safetensors.torch import load
 
-    checkpoint = intake.checkpoint
+    checkpoint = inputs.checkpoint
     if checkpoint is None or GENERATION not in checkpoint.state["files"]:
         return
-    if samples_as_before(checkpoint, intake.settings, intake.data_fingerprint):
+    if samples_as_before(checkpoint, inputs.settings, inputs.data_fingerprint):
         content = trainer.world.from_first((checkpoint.folder / GENERATION).read_bytes)
         trainer.stepper.generations.restore(load(content))
     else:

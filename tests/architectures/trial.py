@@ -16,7 +16,7 @@ from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import new_lora_config
 from egrsd_ds.models.source import open_source
-from egrsd_ds.training import record
+from egrsd_ds.training import run_log
 from egrsd_ds.training.step import Stepper
 from tests.architectures.tiny import EncoderDecoder, maker_class, save_tiny
 from tests.support import oracle
@@ -133,7 +133,10 @@ def _train(folder):
         outcomes.append(run(*arguments))
         return outcomes[-1]
 
-    with mock.patch.object(Stepper, "run", watched), mock.patch.object(record, "Tracker") as mlflow:
+    with (
+        mock.patch.object(Stepper, "run", watched),
+        mock.patch.object(run_log, "Tracker") as mlflow,
+    ):
         mlflow.return_value.run_id = None
         mlflow.return_value.__exit__.return_value = False
         # With no momentum and no clip, Adam's first moment in the checkpoint is the gradient.

@@ -17,7 +17,7 @@ from pathlib import Path
 SECONDS = 300  # for one architecture
 FAULTS = ("wrong numbers", "traceback")
 _SLOW_IMPORTS = (  # made once, before the forks
-    "egrsd_ds.training.assembly",
+    "egrsd_ds.training.trainer",
     "egrsd_ds.training.loop",
     "deepspeed.runtime.zero.muon.muon_optimizer",
     "peft.utils.transformers_weight_conversion",

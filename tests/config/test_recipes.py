@@ -13,7 +13,7 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models.source import open_source
-from egrsd_ds.training.framing import make_framing
+from egrsd_ds.training.prompt_builder import make_prompt_builder
 from tests.support.models import small_model
 from tests.support.runs import metrics
 
@@ -147,10 +147,13 @@ def prompts_of(recipe, folder):
     """The student's prompt, the teacher's and the reference as a target, and their decoder."""
     settings = resolve_training(recipe, model=folder, student_template="{problem}")
     source = open_source(settings.model)
-    framing = make_framing(settings, source.tokenizer, 1000)
+    prompt_builder = make_prompt_builder(settings, source.tokenizer, 1000)
     problem = Problem("1+1", "<think>add</think>two")
-    student, teacher = framing.student.prompt(problem), framing.teacher.prompt(problem, 500)
-    target = framing.student.target(problem, source.end_tokens, 500)
+    student, teacher = (
+        prompt_builder.student.prompt(problem),
+        prompt_builder.teacher.prompt(problem, 500),
+    )
+    target = prompt_builder.student.target(problem, source.end_tokens, 500)
     texts = [source.tokenizer.decode(list(part.ids)) for part in (student, teacher, target)]
     return student.reasoning_open, *texts
 

@@ -29,7 +29,7 @@ from egrsd_ds.evaluation.results import Sample
 from egrsd_ds.models.source import open_source
 from egrsd_ds.reports.curves import curves_figure
 from egrsd_ds.tracking.tracker import Tracker, client, run_id_of
-from egrsd_ds.training.framing import Framing
+from egrsd_ds.training.prompt_builder import PromptBuilder
 from tests.support import oracle, runs
 from tests.support.models import SMALL, mini_qwen3, random_adapter, small_model
 
@@ -230,11 +230,11 @@ def test_a_long_completion_leaves_the_teacher_its_reference(public_data, tmp_pat
         completion="so " * 999,
     )
     samples = [sample, replace(sample, sample_index=1, solution="word " * 999)]
-    framing = Framing(student, teacher, 400)
-    (short, long), _ = fit_traces(samples, source, framing, None)
+    prompt_builder = PromptBuilder(student, teacher, 400)
+    (short, long), _ = fit_traces(samples, source, prompt_builder, None)
     shown = teacher.prompt(short.problem, 400 - len(short.tokens))
     assert not shown.cut and len(shown.ids) + len(short.tokens) == 400
-    assert len(long.tokens) == approx(0.75 * framing.room(long.problem), abs=1)
+    assert len(long.tokens) == approx(0.75 * prompt_builder.room(long.problem), abs=1)
 
 
 @pytest.mark.long

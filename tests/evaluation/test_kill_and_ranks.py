@@ -13,17 +13,17 @@ import os, sys, time
 from egrsd_ds.cli.main import main
 from egrsd_ds.evaluation import sampling
 
-Courier = sampling.Courier
-sampling.Courier = lambda world, keep, stop, timeout: Courier(world, keep, stop, 3)
+SampleQueue = sampling.SampleQueue
+sampling.SampleQueue = lambda world, keep, stop, timeout: SampleQueue(world, keep, stop, 3)
 if os.environ["RANK"] == "1":
     os.chdir("other_disk")
-    post, delays = Courier.post, [0.5] * 10
+    post, delays = SampleQueue.post, [0.5] * 10
 
     def late(*args):
         time.sleep(delays.pop() if delays else 0)
         post(*args)
 
-    Courier.post = late
+    SampleQueue.post = late
 sys.exit(main(["eval", *sys.argv[1:]]))
 """
 

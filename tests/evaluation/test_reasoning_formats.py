@@ -14,7 +14,7 @@ from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.diagnostics.traces import fit_traces, saved_samples
 from egrsd_ds.evaluation.results import read_result, read_samples
 from egrsd_ds.models.source import open_source
-from egrsd_ds.training.framing import Framing
+from egrsd_ds.training.prompt_builder import PromptBuilder
 from tests.support.runs import ROOT, metrics
 
 SAMPLED = {"recipe": "demo", "limit": 3, "samples": 2}
@@ -94,8 +94,8 @@ def test_a_file_is_graded_by_the_flags_or_by_its_model(file, finishes, tmp_path)
 def test_a_diagnosis_grades_and_scores_a_file_in_its_models_marks(file, finishes):
     settings = resolve_diagnosis(model=str(finishes), completions=str(file))
     source = open_source(settings.evaluation.model)
-    framing = Framing(StudentPrompts(source.tokenizer, PromptSettings()), None, 500)
-    traces, _ = fit_traces(saved_samples(file, settings), source, framing, None)
+    prompt_builder = PromptBuilder(StudentPrompts(source.tokenizer, PromptSettings()), None, 500)
+    traces, _ = fit_traces(saved_samples(file, settings), source, prompt_builder, None)
     assert [trace.correct for trace in traces] == [False, True, True]
     assert source.text(traces[2].tokens.tolist()) == r"[THINK]Hm[/THINK]\boxed{2}"
 

@@ -14,9 +14,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, 
 
 from egrsd_ds import RunError, UserError, train
 from egrsd_ds.cli.export import main
+from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.export.run import export
-from egrsd_ds.export.settings import ExportSettings
 from tests.support.models import random_adapter, small_model
 from tests.support.runs import adapter_weights, environment
 

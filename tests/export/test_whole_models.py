@@ -8,8 +8,8 @@ from peft import LoraConfig, get_peft_model
 from safetensors.torch import load_file, save_file
 
 from egrsd_ds import train
+from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.export.run import export
-from egrsd_ds.export.settings import ExportSettings
 from tests.support import oracle
 from tests.support.models import default_adapter
 

@@ -9,8 +9,10 @@ from transformers import AutoModelForCausalLM
 
 from egrsd_ds import UserError, resolve_training, train
 from egrsd_ds.config.model import LoraSettings
+from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.planning.machine import for_this_machine
 from egrsd_ds.planning.memory import (
     ACTIVATIONS,
     ADAPTER,
@@ -24,7 +26,6 @@ from egrsd_ds.planning.memory import (
     WEIGHTS,
     estimate,
 )
-from egrsd_ds.planning.settings import PlanSettings
 from egrsd_ds.planning.tracing import Tracer, read_config, trace_models
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.training.passes import Passes
@@ -42,7 +43,7 @@ PHASES = {
 def plan_for(given, **plan):
     settings = resolve_training(**given)
     tracer = trace_models(settings)
-    return estimate(settings, PlanSettings(**plan).filled(), tracer), tracer.sizes
+    return estimate(settings, for_this_machine(PlanSettings(**plan)), tracer), tracer.sizes
 
 
 @pytest.fixture
@@ -125,7 +126,7 @@ def qwen3_8b(public_data):
     config = public_data / "qwen3_8b_config.json"
     base = resolve_training("qwen3-8b-cl-egrsd", model=config)
     tracer = Tracer(read_config(base.model), base.model, base.lora)
-    plan = PlanSettings(devices=8, device_memory_gb=80).filled()
+    plan = for_this_machine(PlanSettings(devices=8, device_memory_gb=80))
     return lambda **given: estimate(resolve_training(model=config, **given), plan, tracer)
 
 

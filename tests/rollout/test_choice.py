@@ -10,7 +10,7 @@ from egrsd_ds.evaluation.run import evaluate
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout import choice
 from egrsd_ds.rollout.vllm_samplers import check_adapters
-from egrsd_ds.training import assembly
+from egrsd_ds.training import trainer
 from tests.support.models import random_adapter
 
 
@@ -40,7 +40,7 @@ def test_auto_is_vllm_on_a_gpu_that_has_it(wanted, device, installed, expected, 
 @pytest.mark.parametrize("command", [train, evaluate])
 def test_a_missing_vllm_is_refused_before_any_model_loads(command, tmp_path, monkeypatch):
     pretend(monkeypatch, installed=False)
-    for module in (choice, assembly):
+    for module in (choice, trainer):
         monkeypatch.setattr(module, "load_policy", lambda *_: pytest.fail("a model was loaded"))
     with pytest.raises(UserError, match='pip install "vllm'):
         command(rollout="vllm", output_dir=tmp_path / "run")

@@ -11,8 +11,8 @@ import pytest
 from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.config.resolve import resolve_training
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation import intake as evaluation
-from egrsd_ds.training import intake as training
+from egrsd_ds.evaluation import inputs as evaluation
+from egrsd_ds.training import inputs as training
 
 STORED = Path(__file__).parent / "v1"
 # The answer can be an index from 0 or from 1, at which reader 2 stops.
@@ -44,10 +44,10 @@ def test_a_run_resumes_either_way_but_not_on_other_rows(file, tmp_path, messages
         settings = resolve_training(
             run / "config.yaml", dataset=file, output_dir=run, resume=True, **given
         )
-        material = training.Material()
+        datasets = training.Datasets()
         with ExitStack() as cleanup:
-            assert training.take_in(settings, material, cleanup).checkpoint
-        return material.problems[0].answer
+            assert training.read_inputs(settings, datasets, cleanup).checkpoint
+        return datasets.problems[0].answer
 
     assert resumed() == "1" and "--answer-format" in messages.text and "--reader 2" in messages.text
     assert resumed(reader=1) == "1"
@@ -69,7 +69,7 @@ def test_an_evaluation_keeps_its_reading_and_a_new_one_gets_the_options(file, tm
     def asked(**given):
         settings = resolve_evaluation(folder / "config.yaml", benchmark=file, **given)
         with ExitStack() as cleanup:
-            return evaluation.take_in(settings, cleanup).benchmarks.problems[0].problem
+            return evaluation.read_inputs(settings, cleanup).benchmarks.problems[0].problem
 
     assert asked(output_dir=folder) == "+2" and "another --output-dir" in messages.text
     new = {"answer_format": "index0", "problem_template": "{options}\\n{question}"}

@@ -11,7 +11,7 @@ from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.config.training import RunSettings
 from egrsd_ds.doctor.outcomes import Failed
 from egrsd_ds.doctor.services import check_mlflow
-from egrsd_ds.evaluation.record import log_result, open_tracker
+from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
 from egrsd_ds.sweeps.processes import Pool
 from egrsd_ds.tracking import run as runs
 from egrsd_ds.tracking.tracker import Tracker, run_id_of, send_pending

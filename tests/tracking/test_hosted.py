@@ -13,7 +13,7 @@ import pytest
 from egrsd_ds.cli.main import main
 from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.doctor.services import check_mlflow
-from egrsd_ds.evaluation.record import log_result, open_tracker
+from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
 from egrsd_ds.tracking import retries
 from egrsd_ds.tracking.store import Store
 from egrsd_ds.tracking.tracker import Tracker, client, run_id_of

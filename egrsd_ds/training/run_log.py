@@ -17,7 +17,7 @@ from egrsd_ds.tracking.tracker import Tracker
 _TABLE_ROWS = 400  # the newest sample rollouts that MLflow's table shows
 
 
-class Record:
+class RunLog:
     """It goes on from step `start`, and forgets what an earlier job logged after that."""
 
     def __init__(

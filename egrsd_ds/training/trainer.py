@@ -29,9 +29,9 @@ from egrsd_ds.rollout.choice import choose_rollout, make_sampler
 from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.training.checkpoints import OPTIMIZER, TEACHER, Checkpoint
 from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
-from egrsd_ds.training.framing import Framing
 from egrsd_ds.training.micro_batches import token_budget
 from egrsd_ds.training.passes import Passes
+from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.rollouts import Collector, training_distribution
 from egrsd_ds.training.step import Stepper
 from egrsd_ds.world import World
@@ -88,11 +88,11 @@ def _worst_step_bytes(
     return passes + UPDATE_BYTES * size
 
 
-def assemble(
+def build_trainer(
     settings: TrainSettings,
     source: ModelSource,
     teacher_source: ModelSource | None,
-    framing: Framing,
+    prompt_builder: PromptBuilder,
     forcing: AnswerForcing,
     grader: Grader | None,
     world: World,
@@ -154,7 +154,7 @@ def assemble(
         settings.sampling,
         settings.run.seed,
         source,
-        framing,
+        prompt_builder,
         forcing,
         sampler,
         grader,
@@ -170,7 +170,7 @@ def assemble(
         "attention": policy.attention,
         "path": describe_path(policy),
         "rollout": sampler.name if sampler else "none",
-        "window": framing.window,
+        "window": prompt_builder.window,
     }
     if other is not None:
         facts["path"] += f" Teacher {method.teacher_model}: {describe_path(other)}"

@@ -39,7 +39,7 @@ def _group(timeout: int) -> Any:
     return new_host_group(timeout, BACKGROUND)
 
 
-class Courier:
+class SampleQueue:
     """Every rank enters it, and leaves once all have finished. Rank 0's `keep` gets the samples.
 
     A failure or a stop on any rank reaches all of them.
@@ -59,7 +59,7 @@ class Courier:
         self._sampled = threading.Event()
         self._stopped = False
         self._failure: Exception | None = None
-        self._thread = threading.Thread(target=self._run, name="egrsd-courier", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="egrsd-samples", daemon=True)
 
     def post(self, sample: Sample, verdict: Future[Verdict] | None) -> None:
         note_progress()

@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Framing:
+class PromptBuilder:
     student: StudentPrompts
     teacher: TeacherPrompts | None
     window: int
@@ -48,9 +48,9 @@ class Framing:
         return kept
 
 
-def make_framing(settings: TrainSettings, tokenizer: Any, window: int) -> Framing:
+def make_prompt_builder(settings: TrainSettings, tokenizer: Any, window: int) -> PromptBuilder:
     student, context = StudentPrompts(tokenizer, settings.prompts), settings.method.spec.context
     teacher = None
     if context not in (None, "none"):
         teacher = TeacherPrompts(student, settings.teacher_prompts, concise=context == "concise")
-    return Framing(student, teacher, window)
+    return PromptBuilder(student, teacher, window)

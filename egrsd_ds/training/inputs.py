@@ -30,7 +30,7 @@ logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Intake:
+class TrainInputs:
     settings: TrainSettings
     data_fingerprint: str
     graded: bool  # whether any rollout can be graded, which opsd and crisp do not require
@@ -39,7 +39,7 @@ class Intake:
 
 
 @dataclass
-class Material:
+class Datasets:
     """The data, which stays on rank 0."""
 
     problems: Sequence[Problem] = ()
@@ -98,8 +98,8 @@ def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
     return data
 
 
-def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> Intake:
-    """Fill `material`, and lock the folder until `cleanup` closes."""
+def read_inputs(settings: TrainSettings, datasets: Datasets, cleanup: ExitStack) -> TrainInputs:
+    """Fill `datasets`, and lock the folder until `cleanup` closes."""
     locate(settings.model.model)
     dashboards.chosen(settings.loop.report_to)
     if "none" in settings.loop.report_to:
@@ -111,12 +111,12 @@ def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> 
     if settings.model.adapter:
         settings = _with_lora_of(settings, settings.model.adapter)
     data, reread = _choose_reading(settings)
-    material.problems = problems = _announced(settings, data).problems
+    datasets.problems = problems = _announced(settings, data).problems
     if epochs := settings.optimizer.epochs:
         settings = settings.in_steps(len(problems))
         logger.info("--epochs %g comes to %d steps.", epochs, settings.optimizer.max_steps)
-    material.benchmarks = _benchmarks(settings)
-    for benchmark in material.benchmarks or ():
+    datasets.benchmarks = _benchmarks(settings)
+    for benchmark in datasets.benchmarks or ():
         if shared := overlapping(problems, benchmark.problems):
             logger.warning(
                 "%d of the %d problems of %s are also in the training data, such as %r. Scores on "
@@ -127,12 +127,12 @@ def take_in(settings: TrainSettings, material: Material, cleanup: ExitStack) -> 
                 benchmark.problems[shared[0]].problem[:60],
             )
     graded = settings.method.spec.samples and any(map(gradable, problems))
-    intake = Intake(settings, data.fingerprint, graded)
+    inputs = TrainInputs(settings, data.fingerprint, graded)
     if settings.run.output_dir is None:
-        return intake
+        return inputs
     folder = cleanup.enter_context(locked(Path(settings.run.output_dir).expanduser()))
     checkpoint, damaged = find_start(folder, settings, data.fingerprint, reread)
-    return replace(intake, checkpoint=checkpoint, damaged=damaged)
+    return replace(inputs, checkpoint=checkpoint, damaged=damaged)
 
 
 def _benchmarks(settings: TrainSettings) -> Benchmarks | None:

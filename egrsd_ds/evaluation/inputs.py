@@ -10,9 +10,9 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
 from egrsd_ds.evaluation.folder import STATE, is_logged, samples_done
+from egrsd_ds.evaluation.model_selection import find_subjects, model_identity
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.evaluation.results import SAMPLES, Key, Subject
-from egrsd_ds.evaluation.subjects import find_subjects, model_identity
 from egrsd_ds.tracking.folder import locked
 
 # A protocol has these only where they are set, but dropping one is a change too.
@@ -38,13 +38,13 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Intake:
+class EvalInputs:
     benchmarks: Benchmarks
     protocol: Mapping[str, Any]
     jobs: tuple[Job, ...]
 
 
-def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
+def read_inputs(settings: EvalSettings, cleanup: ExitStack) -> EvalInputs:
     """Read the benchmarks and the earlier samples, and lock the folders until `cleanup` closes."""
     model = model_identity(settings.model.model)
     subjects = find_subjects(settings)
@@ -72,7 +72,7 @@ def take_in(settings: EvalSettings, cleanup: ExitStack) -> Intake:
             complete = len(done) >= total
             job = Job(name, subject, identity, done, complete, complete and is_logged(folder))
         jobs.append(job)
-    return Intake(benchmarks, protocol, tuple(jobs))
+    return EvalInputs(benchmarks, protocol, tuple(jobs))
 
 
 def _benchmarks(settings: EvalSettings, subfolders: Iterable[str]) -> Benchmarks:
