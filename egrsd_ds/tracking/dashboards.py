@@ -9,8 +9,10 @@ import os
 import queue
 import re
 import threading
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -36,12 +38,17 @@ class RunInfo:
 
 
 def _to_tensorboard(run: RunInfo, points: Points) -> None:
-    from torch.utils.tensorboard import SummaryWriter
+    from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+    from tensorboard.summary.writer.event_file_writer import EventFileWriter
 
-    with SummaryWriter(str(run.folder / "tensorboard"), purge_step=run.start + 1) as writer:
+    with closing(EventFileWriter(str(run.folder / "tensorboard"))) as writer:
+        restart = SessionLog(status=SessionLog.START)  # which hides this step and all later ones
+        writer.add_event(Event(wall_time=time.time(), step=run.start + 1, session_log=restart))
         for step, values in points:
+            event = Event(wall_time=time.time(), step=step)
             for name, value in values.items():
-                writer.add_scalar(name, value, step)
+                event.summary.value.add(tag=name, simple_value=value)
+            writer.add_event(event)
             writer.flush()
 
 
