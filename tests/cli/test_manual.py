@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import subprocess
 
 import pytest
 
@@ -9,7 +10,7 @@ from egrsd_ds.cli.flags import Parser
 from egrsd_ds.cli.main import COMMANDS
 from egrsd_ds.config.recipes import recipe_layers
 from tests.support.manual import PAGES, our_words, shell_lines
-from tests.support.runs import ROOT
+from tests.support.runs import BIN, ROOT, environment
 
 LINES = list(dict.fromkeys(line for page in PAGES for line in shell_lines(page)))
 
@@ -41,3 +42,13 @@ def test_the_make_targets_and_files_that_commands_name_exist():
     )
     files = re.findall(r"\b(?:launchers|ds_configs|examples|eval)/[\w/]+\.\w+", "\n".join(LINES))
     assert files and [name for name in files if not (ROOT / name).exists()] == []
+
+
+@pytest.mark.long
+def test_the_tutorial_runs_as_it_is_written(tmp_path):
+    lines = [line for line in shell_lines(ROOT / "docs" / "tutorial.md") if our_words(line)]
+    script = "\n".join(['set -e; PATH="$0:$PATH"', *lines])
+    command = ["bash", "-c", script, str(BIN)]
+    done = subprocess.run(command, cwd=tmp_path, env=environment(), capture_output=True, text=True)
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert (tmp_path / "merged" / "model.safetensors").is_file()

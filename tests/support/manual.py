@@ -27,6 +27,6 @@ def shell_lines(page):
 
 def our_words(line):
     """What `egrsd` gets of a line, whatever launches it. None for another program."""
-    words = shlex.split(line, comments=True)
+    words = shlex.split(line.partition(" > ")[0], comments=True)
     at = next((at for at, word in enumerate(words) if word in _SCRIPTS), None)
     return None if at is None else _SCRIPTS[words[at]] + words[at + 1 :]
