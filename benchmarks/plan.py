@@ -135,9 +135,8 @@ def measure(given: dict[str, Any], folder: Path) -> float:
     flags = [f"--{name}={value}" for name, value in given.items()]
     command = [sys.executable, "-m", "egrsd_ds", "train", f"--output-dir={folder / 'run'}", *flags]
     quiet = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/db", "MLFLOW_DISABLE_TELEMETRY": "true"}
-    # Linux starts a child's peak at its parent's size, so a small shell stands between the two.
     done = subprocess.run(
-        ["sh", "-c", '"$@"; exit $?', "sh", *command],
+        command,
         env=os.environ | quiet,
         capture_output=True,
         text=True,

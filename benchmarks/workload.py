@@ -3,7 +3,6 @@
 import itertools
 import json
 import os
-import resource
 import time
 from pathlib import Path
 from typing import Any
@@ -30,7 +29,8 @@ def peak_mb() -> float:
     """Of the GPU if there is one, and else this process's resident memory."""
     if torch.cuda.is_available():
         return torch.cuda.max_memory_allocated() / 2**20
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
+    # Not `ru_maxrss`, which starts at the runner's own peak.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def report(**measured: Any) -> None:

@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from peft import LoraConfig
@@ -212,7 +213,8 @@ class Tracer:
             policy.checkpoint_activations()
         packed = pack([([0] * _TOKENS, [0])], _META)
         existing = [*policy.parameters(), *policy.buffers(), packed.ids, packed.positions]
-        with self._explained():
+        # An earlier ZeRO-3 run in this process leaves DeepSpeed's `linear` in torch's place.
+        with self._explained(), patch.object(nn.functional, "linear", torch._C._nn.linear):
             with torch.no_grad(), LiveBytes(existing) as forward:
                 policy.run(packed, lambda head, hidden: None)
             with torch.enable_grad(), LiveBytes(existing) as both:

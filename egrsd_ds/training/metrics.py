@@ -1,7 +1,9 @@
 """A step's outcome as one line of metrics and a few sample rollouts."""
 
+import re
 import resource
 import sys
+from pathlib import Path
 from statistics import fmean
 from typing import Any
 
@@ -12,12 +14,16 @@ from egrsd_ds.training.step import Outcome, Stepper
 
 SAMPLES_PER_STEP = 4
 DRIFT_STEPS = 10  # between passes of the base model, which give `base_kl`
+_STATUS = Path("/proc/self/status")
 
 
 def peak_memory_mb(device: torch.device) -> float:
     """The most that this process has held so far: device memory on a GPU, else resident memory."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device) / 2**20
+    # Linux starts `ru_maxrss` at the peak of the parent, such as a notebook or a sweep.
+    if _STATUS.exists() and (own := re.search(r"VmHWM:\s*(\d+)", _STATUS.read_text())):
+        return int(own[1]) / 2**10
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 

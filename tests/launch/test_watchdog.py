@@ -121,7 +121,7 @@ def test_training_waits_for_a_slow_rank_and_names_a_hung_one(tmp_path):
     assert ", at work in " in printed and "Traceback" not in printed
     for log in "01":
         last = (tmp_path / log).read_text().splitlines()[-1]
-        assert "egrsd: Rank 0 gave up on rank 1 on " in last and "idle in run (training/" in last
+        assert "egrsd: Rank 0 gave up on rank 1 on " in last and "idle in learn (training/" in last
 
 
 def test_each_rank_says_whom_it_awaits_and_a_frozen_first_rank_is_named(tmp_path):

@@ -1,6 +1,8 @@
 """Runs on other architectures, real data and the full window."""
 
 import json
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -10,7 +12,15 @@ from transformers import AutoModelForCausalLM
 
 from egrsd_ds import UserError, train
 from egrsd_ds.demo import MODEL_FOLDER
-from tests.support.runs import ROOT, adapter_weights, launch_command, metrics, run_job, started
+from tests.support.runs import (
+    ROOT,
+    adapter_weights,
+    environment,
+    launch_command,
+    metrics,
+    run_job,
+    started,
+)
 
 
 def test_the_documented_command_trains_and_logs(tmp_path):
@@ -97,7 +107,8 @@ def test_bfloat16_keeps_rotary_frequencies_and_the_saved_adapter_in_fp32(tmp_pat
     assert all(not torch.equal(w, w.bfloat16().float()) for w in saved), "updates were rounded away"
 
 
-def test_a_full_window_cuts_only_the_reference_and_stays_under_4_gb(mini_qwen3, tmp_path):
+@pytest.mark.long
+def test_a_full_window_cuts_only_the_reference_and_stays_under_2_gb(mini_qwen3, tmp_path):
     row = {"problem": "Add these." + " 1" * 9_950, "solution": "so " * 3000 + "\\boxed{9950}"}
     (tmp_path / "long.jsonl").write_text(json.dumps(row))
     printed = run_job(
@@ -111,7 +122,16 @@ def test_a_full_window_cuts_only_the_reference_and_stays_under_4_gb(mini_qwen3, 
     (step,) = metrics(tmp_path / "run")
     assert "1 of 1 references lost their middle" in printed
     assert step["completion_length"] == 8 and step["grad_norm"] > 0
-    assert step["peak_memory_mb"] < 4000
+    assert step["peak_memory_mb"] < 2048
+
+
+def test_the_peak_of_memory_is_not_inherited_from_a_large_parent():
+    ballast = bytearray(b"1") * (2 << 30)
+    code = (
+        "import torch, egrsd_ds.training.metrics as m; print(m.peak_memory_mb(torch.device('cpu')))"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment())
+    assert 100 < float(printed.split()[-1]) < len(ballast) / 2**20
 
 
 def test_mini_qwen3_trains_on_math500(mini_qwen3, public_data, tmp_path):
