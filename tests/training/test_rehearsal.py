@@ -20,16 +20,18 @@ from tests.support.runs import ROOT, started
 pytestmark = pytest.mark.xdist_group("rehearsal")
 
 SIZES, SHIPPED = (8, 24, 64), ("zero2", "zero2_offload", "zero3", "zero3_offload")
-# By the number of layers. The model has 36.
+QUICK = [(8, "zero2"), (24, "zero2_offload"), (24, "zero3"), (64, "zero2"), (64, "zero3_offload")]
 JOBS = {
-    2: list(itertools.product(SIZES, SHIPPED)),
-    36: [(8, "zero2"), (24, "zero3"), (64, "zero3_offload")],
+    "quick": QUICK,
+    "others": [job for job in itertools.product(SIZES, SHIPPED) if job not in QUICK],
+    "deep": [(8, "zero2"), (24, "zero3"), (64, "zero3_offload")],
 }
+LAYERS = {"quick": 2, "others": 2, "deep": 36}  # the model has 36
 every_job = pytest.mark.parametrize(
-    ("layers", "size", "file"),
+    ("part", "size", "file"),
     [
-        pytest.param(layers, *job, marks=[pytest.mark.long] * (layers > 2))
-        for layers, jobs in JOBS.items()
+        pytest.param(part, *job, marks=[pytest.mark.long] * (part != "quick"))
+        for part, jobs in JOBS.items()
         for job in jobs
     ],
 )
@@ -39,10 +41,10 @@ PHASES = {"sample": "hybrid", "teacher": "teacher", "backward": "student", "upda
 class Rehearsal:
     """Each job resumes a single rank's first step, takes the second, and saves."""
 
-    def __init__(self, folder, public_data, layers):
+    def __init__(self, folder, public_data, part):
         self.folder = folder
         files = public_data / "qwen3_8b_config.json", public_data / "qwen3_tokenizer"
-        model = hollow_model(folder / "model", *files, layers)
+        model = hollow_model(folder / "model", *files, LAYERS[part])
         (folder / "data.jsonl").write_text('{"problem": "1 + 1", "solution": "\\\\boxed{2}"}')
         self.settings = {
             "recipe": "qwen3-8b-cl-egrsd",
@@ -52,9 +54,9 @@ class Rehearsal:
             "max_completion_length": 1,
         }
         self._play([self._job(0, 1, "zero2", max_steps=1)])
-        for size, file in JOBS[layers]:
+        for size, file in JOBS[part]:
             shutil.copytree(folder / "1-zero2", folder / f"{size}-{file}", copy_function=_link)
-        self._play([self._job(rank, n, file) for n, file in JOBS[layers] for rank in (0, n - 1)])
+        self._play([self._job(rank, n, file) for n, file in JOBS[part] for rank in (0, n - 1)])
 
     def _job(self, rank, size, file, max_steps=2):
         run = self.folder / f"{size}-{file}"
@@ -93,7 +95,7 @@ def _link(source, target):
 @pytest.fixture(scope="module")
 def rehearse(tmp_path_factory, public_data):
     root = tmp_path_factory.mktemp("rehearsal")
-    yield functools.cache(lambda layers: Rehearsal(root / str(layers), public_data, layers))
+    yield functools.cache(lambda part: Rehearsal(root / part, public_data, part))
     for path in [*root.rglob("*.safetensors"), *root.rglob("sent")]:
         path.unlink()
 
@@ -104,8 +106,8 @@ def shapes(path):
 
 
 @every_job
-def test_the_first_and_last_rank_resume_step_and_save(rehearse, layers, size, file):
-    rehearsal = rehearse(layers)
+def test_the_first_and_last_rank_resume_step_and_save(rehearse, part, size, file):
+    rehearsal = rehearse(part)
     first, last = (rehearsal.report(rank, size, file) for rank in (0, size - 1))
     assert first["step"] == last["step"] == 2
     assert first["shard_error"] == last["shard_error"] == first["padding"] == 0
@@ -114,13 +116,13 @@ def test_the_first_and_last_rank_resume_step_and_save(rehearse, layers, size, fi
     for name in ("adapter_model.safetensors", "optimizer.safetensors"):
         assert shapes(run / "checkpoint-2" / name) == shapes(run / "checkpoint-1" / name)
     adapter = shapes(run / "adapter" / "adapter_model.safetensors")
-    assert len(adapter) == 14 * layers
+    assert len(adapter) == 14 * LAYERS[part]
     assert adapter["base_model.model.model.layers.1.mlp.up_proj.lora_B.weight"] == [12288, 64]
 
 
 @every_job
-def test_the_plan_holds_each_ranks_memory(rehearse, layers, size, file):
-    rehearsal = rehearse(layers)
+def test_the_plan_holds_each_ranks_memory(rehearse, part, size, file):
+    rehearsal = rehearse(part)
     settings = resolve_training(**rehearsal.settings, deepspeed=file, batch_size=size)
     tracer = Tracer(read_config(settings.model), settings.model, settings.lora)
     for rank in (0, size - 1):
