@@ -4,6 +4,7 @@ A recording has a fixed number of rows and reads the cache up to a fixed horizon
 into free slots, and the mask hides the spare positions.
 """
 
+import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 # A recording costs several steps, so short completions get none, and they are kept apart.
 _FIRST_STEPS, _STEPS_APART, _STEPS_LEFT = 8, 32, 48
-_LEAST_LEAD = 128  # positions by which a recording's horizon is ahead
+_LEAST_LEAD = 256  # positions by which a recording's horizon is ahead
 _MOST_CPU_ROWS = 32  # with more, the products hide Python's share
 _SHRUNK = {"cpu": 0.75, "cuda": 0.5}  # with this share of its rows left, record anew
 _TOLERANCE = {torch.float32: 1e-3, torch.bfloat16: 5e-2}  # relative to the logits' norm
@@ -30,10 +31,11 @@ _TOLERANCE = {torch.float32: 1e-3, torch.bfloat16: 5e-2}  # relative to the logi
 
 @dataclass
 class _Recording:
+    """It must not refer to its `Replayer`: in such a cycle the cache would outlive the call."""
+
     inputs: Tensor  # [2, rows]: tokens and positions
     horizon: int
     room: int  # of the cache, whose memory moves when it grows
-    eager: Callable[[], Tensor]
     replay: Callable[[], Tensor]
     checked: bool = False
 
@@ -92,26 +94,24 @@ class Replayer:
     def _record(self, tokens: Tensor, positions: Tensor, horizon: int, width: int) -> Tensor:
         inputs, ahead = tokens.new_zeros(2, width), self._ahead_of(horizon)
         inputs[0, : len(tokens)], inputs[1, : len(tokens)] = tokens, positions
-
-        def eager() -> Tensor:
-            return self._eager(inputs[0], inputs[1], ahead)
-
+        eager = functools.partial(self._eager, inputs[0], inputs[1], ahead)
         logits, self._wait = eager(), _STEPS_APART
         try:
             replay = record(eager, tokens.device)
-            self._recording = _Recording(inputs, ahead, self._cache.room, eager, replay)
+            self._recording = _Recording(inputs, ahead, self._cache.room, replay)
         except Exception as error:  # a capture may fail in any kernel, or for lack of memory
             self._give_up(error)
         return logits
 
     def _checked(self, own: _Recording) -> Tensor:
         """The first replay, with other tokens than were recorded, is held to the step itself."""
+        eager = functools.partial(self._eager, own.inputs[0], own.inputs[1], own.horizon)
         try:
             found = own.replay().clone()
         except Exception as error:
             self._give_up(error)
-            return own.eager()
-        expected = own.eager()  # last, so that the cache holds its keys
+            return eager()
+        expected = eager()  # last, so that the cache holds its keys
         allowed = expected > -1e4  # not the banned tokens
         distance, size = (x.where(allowed, 0).norm() for x in (found - expected, expected))
         own.checked = bool(distance <= _TOLERANCE[self._policy.dtype] * size)
