@@ -21,6 +21,7 @@ from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.decoding import Decoder
 from egrsd_ds.rollout.lockstep import LockstepDecoder
+from egrsd_ds.rollout.norms import RmsNorm, lean_norms, rms_norms
 from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
 from egrsd_ds.rollout.stages import CacheBudget, decode_in_stages
@@ -82,6 +83,10 @@ class HybridSampler:
     def _siblings(self) -> list[list[nn.Module]]:
         return sibling_layers(self._policy)
 
+    @functools.cached_property
+    def _norms(self) -> dict[nn.Module, RmsNorm]:
+        return rms_norms(self._policy)
+
     def _prepare(
         self, requests: Sequence[Request], stack: ExitStack, *, adapted: bool
     ) -> tuple[CacheBudget, UseHead[Tensor]]:
@@ -98,4 +103,5 @@ class HybridSampler:
         spare = free - min(rows * (longest * per_token + per_row), budget.bytes)
         scratch = Scratch(rows, sum(request.max_tokens for request in requests) // rows, spare)
         copied = stack.enter_context(lean_layers(self._siblings, scratch, adapted=adapted))
+        stack.enter_context(lean_norms(self._norms))
         return budget, decoding_head(replace(scratch, spare=spare - 2 * copied))

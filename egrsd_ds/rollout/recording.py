@@ -19,6 +19,7 @@ aten = torch.ops.aten
 _MOST_BYTES = 1 << 28  # of results that a CPU's recording holds
 _HOST_READS = (Tensor.tolist, Tensor.numpy, Tensor.__array__)  # which reach no operator
 _INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default)
+_ATTENTION = aten._scaled_dot_product_flash_attention_for_cpu.default
 
 
 class Unrecordable(Exception):
@@ -100,6 +101,7 @@ class _Tape(_Screen):
         super().__init__(device)
         self.steps: list[Callable[[], object]] = []
         self._bytes = 0
+        self._masks: dict[int, _Mask] = {}  # by address
 
     def _run(self, func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         result = func(*args, **kwargs)
@@ -110,19 +112,54 @@ class _Tape(_Screen):
         given, named = _pinned(args), {name: _pinned(value) for name, value in kwargs.items()}
         outputs = [x.detach() for x in _tensors([result])]
         if func._schema.is_mutable:
-            self.steps.append(functools.partial(func, *given, **named))
+            self._masks = {at: own for at, own in self._masks.items() if not own.is_in(outputs)}
+            self.steps.append(functools.partial(func._op, *given, **named))
             return result
         self._bytes += sum(x.nbytes for x in outputs)
         if self._bytes > _MOST_BYTES:
             raise Unrecordable("its intermediate results are too large to hold")
         if func in (aten.clone.default, aten._to_copy.default):
             self.steps.append(functools.partial(outputs[0].copy_, given[0]))
+        elif func is _ATTENTION and len(given) == 3 and named.get("attn_mask") is not None:
+            mask, (q, k, v) = self._mask(named.pop("attn_mask")), given
+            self.steps.append(functools.partial(mask.attend, q, k, v, outputs[0], **named))
         elif variant := _out_variant(func):
             targets = dict(zip(variant[1], outputs, strict=True))
-            self.steps.append(functools.partial(variant[0], *given, **named, **targets))
+            self.steps.append(functools.partial(variant[0]._op, *given, **named, **targets))
         elif outputs:
             self.steps.append(functools.partial(_copy_results, func, given, named, outputs))
         return result
+
+    def _mask(self, whole: Tensor) -> "_Mask":
+        """The layers share a mask, which is looked at once in each replay."""
+        own = self._masks.get(whole.data_ptr())
+        if own is None or not own.whole.is_set_to(whole):
+            own = self._masks[whole.data_ptr()] = _Mask(whole)
+            self.steps.append(own.look)
+        return own
+
+
+class _Mask:
+    """Spares attention the keys at the end that no row sees. Looking costs a CPU no wait."""
+
+    def __init__(self, whole: Tensor) -> None:
+        self.whole = self._seen = whole
+        self._keys: int | None = None
+
+    def is_in(self, written: list[Tensor]) -> bool:
+        own = self.whole.untyped_storage().data_ptr()
+        return any(x.untyped_storage().data_ptr() == own for x in written)
+
+    def look(self) -> None:
+        seen = (self.whole > -torch.inf).flatten(0, -2).any(0).nonzero()
+        broadcast = self.whole.shape[-1] == 1 or not len(seen)
+        self._keys = None if broadcast else int(seen[-1]) + 1
+        self._seen = self.whole[..., : self._keys].contiguous()
+
+    def attend(self, q: Tensor, k: Tensor, v: Tensor, output: Tensor, **named: Any) -> None:
+        if self._keys is not None:
+            k, v = k.narrow(2, 0, self._keys), v.narrow(2, 0, self._keys)
+        output.copy_(_ATTENTION(q, k, v, attn_mask=self._seen, **named)[0])
 
 
 def _copy_results(func: Any, args: Any, kwargs: dict[str, Any], outputs: list[Tensor]) -> None:

@@ -4,6 +4,7 @@ import random
 
 import pytest
 import torch
+import torch.nn.functional as F
 
 from egrsd_ds.head import onednn
 from egrsd_ds.head.output import Head
@@ -170,3 +171,22 @@ def test_bf16_keeps_an_adapter_that_folding_would_round_away(small_models, tmp_p
     expected = x.double() @ layer.get_delta_weight("default").double().T
     with lean_layers(siblings, Scratch(1, 1, 1e9), adapted=True) as copied:
         assert copied and (layer(x) - expected).norm() < 0.03 * expected.norm()
+
+
+def test_a_replay_attends_to_every_key_that_the_mask_shows_at_that_time():
+    torch.manual_seed(0)
+    q, k, v = torch.randn(2, 2, 3, 8), torch.randn(2, 2, 40, 8), torch.randn(2, 2, 40, 8)
+    lengths = torch.tensor([3, 5])
+
+    def step():
+        hidden = torch.arange(40) >= lengths[:, None, None, None]
+        mask = torch.zeros(2, 1, 1, 40).masked_fill_(hidden, -torch.inf)
+        first = F.scaled_dot_product_attention(q, k, v, mask)
+        mask[..., 38] = 0  # between two layers
+        return first + 2 * F.scaled_dot_product_attention(q, k, v, mask, scale=0.2)
+
+    step()
+    again = record(step, CPU)
+    for now in ([1, 1], [30, 7], [2, 40]):
+        lengths.copy_(torch.tensor(now))
+        torch.testing.assert_close(again(), step())
