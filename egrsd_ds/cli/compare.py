@@ -2,12 +2,11 @@
 
 import logging
 import shutil
-from pathlib import Path
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.comparison import CompareSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.tracking.folder import new_run_folder
+from egrsd_ds.tracking.folder import output_folder
 
 logger = logging.getLogger(__name__)
 
@@ -53,8 +52,7 @@ def main(argv: list[str]) -> int:
         groups = group_results(results, wanted)
     pages = pages_of(groups)
     print(as_text(pages, shutil.get_terminal_size((120, 24)).columns), flush=True)
-    given_folder = settings.output_dir and Path(settings.output_dir).expanduser()
-    folder = given_folder or new_run_folder("compare")
+    folder = output_folder(settings.output_dir, "compare")
     written = write_report(folder, groups, pages)
     logger.info("\nWritten to %s: %s.", folder, ", ".join(path.name for path in written))
     return 0

@@ -5,6 +5,7 @@ import shlex
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.resolve import resolve_training, takes_demo
+from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.terminal import is_first_rank
 
@@ -55,7 +56,7 @@ def main(argv: list[str]) -> int:
     result = train(settings)
     folder = shlex.quote(str(result.output_dir))
     if result.adapter is None:
-        config = shlex.quote(str(result.output_dir / "config.yaml"))
+        config = shlex.quote(str(result.output_dir / SETTINGS))
         logger.info(
             "Stopped after step %d, with every finished step saved. To go on:\n"
             "  egrsd train --recipe %s --output-dir %s --resume",
@@ -69,7 +70,7 @@ def main(argv: list[str]) -> int:
         "  See the run:  %s   (choose Model training)\n"
         "  Evaluate it:  egrsd eval --adapter %s",
         result.adapter,
-        result.output_dir / "metrics.jsonl",
+        result.output_dir / METRICS,
         result.mlflow_hint,
         shlex.quote(str(result.adapter)),
     )

@@ -19,7 +19,7 @@ from egrsd_ds.config.methods import MethodSettings, unread
 from egrsd_ds.config.prompts import TeacherPromptSettings, check_placeholders
 from egrsd_ds.config.recipes import recipe_layers
 from egrsd_ds.config.rollout import SamplingSettings
-from egrsd_ds.config.run_folder import checkpoint_folders
+from egrsd_ds.config.run_folder import ADAPTER, SETTINGS, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 
@@ -179,9 +179,9 @@ def _newest_adapter(run: Path) -> Path:
         )
     if checkpoints := checkpoint_folders(run):
         return checkpoints[max(checkpoints)]
-    if not (run / "adapter").is_dir():
+    if not (run / ADAPTER).is_dir():
         raise UserError(f"--run {run} has no checkpoint yet. --overlay {run} draws its curves.")
-    return run / "adapter"
+    return run / ADAPTER
 
 
 def _saved_recipe(completions: str | None, flags: Mapping[str, Any]) -> str | None:
@@ -191,7 +191,7 @@ def _saved_recipe(completions: str | None, flags: Mapping[str, Any]) -> str | No
     path = Path(completions).expanduser()
     if path.name in ("samples.jsonl", "summary.json"):
         path = path.parent
-    file = path / "config.yaml"
+    file = path / SETTINGS
     if not file.is_file() or not file.read_bytes().startswith(b"command: eval\n"):
         return None
     saved = read_yaml(file)

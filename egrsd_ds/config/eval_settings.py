@@ -17,6 +17,7 @@ from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.resolve import FLAGS, converted
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings
+from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.config.settings import SectionGroup, TrainSettings
 from egrsd_ds.config.training import RunSettings
 from egrsd_ds.errors import UserError
@@ -71,7 +72,7 @@ class EvalSettings(SectionGroup):
 
 def training_config(folder: str | Path) -> dict[str, Any] | None:
     """The settings that a training run saved, or None if `folder` is not one."""
-    file = Path(folder).expanduser() / "config.yaml"
+    file = Path(folder).expanduser() / SETTINGS
     if not file.is_file() or b"\nstudent_template:" not in file.read_bytes():
         return None  # another trainer's config.yaml need not even be plain YAML
     saved, declared = read_yaml(file), TrainSettings.declared()

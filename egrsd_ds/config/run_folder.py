@@ -1,7 +1,9 @@
-"""Where a training run keeps its checkpoints."""
+"""What a training run's folder holds."""
 
 import re
 from pathlib import Path
+
+SETTINGS, METRICS, ADAPTER = "config.yaml", "metrics.jsonl", "adapter"
 
 
 def checkpoint_folders(run: Path) -> dict[int, Path]:

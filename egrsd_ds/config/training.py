@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from pathlib import Path
 
 from egrsd_ds.config.fields import Section, setting
 
@@ -81,6 +82,10 @@ class RunSettings(Section):
         at_least=1,
     )
     verbose: bool = setting(False, "Show the libraries' own logs and warnings.")
+
+    @property
+    def folder(self) -> Path | None:
+        return None if self.output_dir is None else Path(self.output_dir).expanduser()
 
     @property
     def experiment_name(self) -> str:

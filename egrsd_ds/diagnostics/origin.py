@@ -7,14 +7,13 @@ from pathlib import Path
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
 from egrsd_ds.config.eval_settings import training_config
+from egrsd_ds.config.run_folder import METRICS
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import find_subjects
 from egrsd_ds.evaluation.results import Subject
 from egrsd_ds.reports.curves import RunCurves
 from egrsd_ds.tracking.files import JsonLines
 from egrsd_ds.training.checkpoints import TEACHER
-
-_METRICS = "metrics.jsonl"
 
 
 @dataclass(frozen=True)
@@ -60,7 +59,7 @@ def find_origin(settings: DiagnoseSettings) -> Origin:
             "for a wrong one. The regimes, the grid and the chart show EGRSD's, for comparison."
         )
     own = [Path(subject.training_run)] if subject.training_run else []
-    own = [folder for folder in own if (folder / _METRICS).is_file()]
+    own = [folder for folder in own if (folder / METRICS).is_file()]
     others = [Path(folder).expanduser().resolve() for folder in settings.report.overlay]
     curves = _read_curves(list(dict.fromkeys(own + others)))
     return Origin(subject, teacher_file, curves, curves[0] if own else None, notes)
@@ -74,11 +73,11 @@ def _read_curves(folders: Sequence[Path]) -> list[RunCurves]:
     curves = []
     for name, folder in zip(names, folders, strict=True):
         config = training_config(folder)
-        if config is None or not (folder / _METRICS).is_file():
+        if config is None or not (folder / METRICS).is_file():
             raise UserError(
                 f"--overlay {folder} is not a training run: it needs the config.yaml and "
-                f"{_METRICS} of `egrsd train`."
+                f"{METRICS} of `egrsd train`."
             )
-        rows = JsonLines(folder / _METRICS).read()
+        rows = JsonLines(folder / METRICS).read()
         curves.append(RunCurves(name, rows, config.get("max_grad_norm") or None))
     return curves

@@ -7,7 +7,6 @@ import gc
 import logging
 import sys
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -29,18 +28,15 @@ from egrsd_ds.diagnostics.gating import Gating, choose_gate
 from egrsd_ds.diagnostics.origin import Origin, find_origin
 from egrsd_ds.diagnostics.report import Context, write_report
 from egrsd_ds.diagnostics.traces import fit_traces, saved_samples
-from egrsd_ds.errors import RunError
 from egrsd_ds.evaluation.run import evaluate
-from egrsd_ds.failures import explaining_failures
+from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.models.teacher_model import open_teacher
 from egrsd_ds.objectives.custom import token_weights
-from egrsd_ds.terminal import quiet_libraries
-from egrsd_ds.tracking.folder import locked, new_run_folder
-from egrsd_ds.tracking.provenance import provenance
-from egrsd_ds.tracking.tracker import Tracker
+from egrsd_ds.tracking.files import writing
+from egrsd_ds.tracking.folder import output_folder
+from egrsd_ds.tracking.tracker import open_tracker
 from egrsd_ds.training.prompt_builder import PromptBuilder
-from egrsd_ds.world import join_world
 
 logger = logging.getLogger(__name__)
 
@@ -70,10 +66,8 @@ class Diagnosis:
 def diagnose(settings: DiagnoseSettings) -> Diagnosis:
     """Write a report. Under a launcher, every rank calls it."""
     evaluation, run = settings.evaluation, settings.evaluation.run
-    if not run.verbose:
-        quiet_libraries()
-    with explaining_failures(_MEMORY_REMEDIES), ExitStack() as cleanup:
-        world = join_world(run.rank_timeout)
+    with start_job(run, _MEMORY_REMEDIES) as job:
+        world = job.world
         origin = world.from_first(lambda: find_origin(settings))
         source = open_source(evaluation.model, evaluation.prompts.chat_template)
         teacher = open_teacher(evaluation.model, settings.scoring, source)
@@ -84,7 +78,7 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
         if path := settings.scoring.token_weights:  # a wrong path is refused before sampling
             token_weights.cache_clear()
             token_weights(path)
-        folder = world.from_first(lambda: _own_folder(run.output_dir, cleanup))
+        folder = world.from_first(lambda: _locked_folder(job))
 
         samples = Path(settings.report.completions or folder / EVALUATION).expanduser()
         if not settings.report.completions:
@@ -114,16 +108,11 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
             own_run=origin.own_run,
         )
         gating = Gating(scored, choose_gate(settings, origin.subject.step))
-        try:
+        with writing(folder, "The samples", "again with the same --output-dir"):
             numbers = write_report(
                 folder, gating, source.tokenizer, context, settings.report.traces
             )
             hint = _log(folder, settings, origin, numbers)
-        except OSError as error:
-            raise RunError(
-                f"Cannot write to {folder}: {error.strerror or error}. The samples are intact; "
-                "make room, then run again with the same --output-dir."
-            ) from error
         return Diagnosis(folder, numbers["findings"], mlflow_hint=hint)
 
 
@@ -135,10 +124,10 @@ def _prompt_builder(settings: DiagnoseSettings, source: ModelSource) -> PromptBu
     return PromptBuilder(student, teacher, source.window(settings.report.max_length or sys.maxsize))
 
 
-def _own_folder(output_dir: str | None, cleanup: ExitStack) -> Path:
-    folder = Path(output_dir).expanduser() if output_dir else new_run_folder("diagnose")
+def _locked_folder(job: Job) -> Path:
+    folder = output_folder(job.run.output_dir, "diagnose")
     refuse_others_files(folder)
-    return cleanup.enter_context(locked(folder))
+    return job.lock(folder)
 
 
 def _subject(settings: DiagnoseSettings, origin: Origin, samples: Path) -> dict[str, Any]:
@@ -168,13 +157,8 @@ def _log(
     groups = {"context": numbers["context"], "adapter": numbers["adapter"], **numbers["regimes"]}
     for group, values in groups.items():
         metrics |= {f"{group}/{key}": value for key, value in values.items()}
-    with Tracker(
-        folder,
-        experiment=run.experiment_name,
-        name=run.run_name or f"diagnose {name}" + (f" step {subject.step}" if subject.step else ""),
-        parent_run_id=run.parent_run_id or subject.training_run_id,
-        tags={**provenance(), "egrsd.kind": "diagnose", "egrsd.folder": str(folder.resolve())},
-    ) as tracker:
+    name = f"diagnose {name}" + (f" step {subject.step}" if subject.step else "")
+    with open_tracker("diagnose", folder, run, name, parent=subject.training_run_id) as tracker:
         params = {**numbers["subject"], **{key: numbers[key] for key in _PARAMS}}
         tracker.log_params({key: value for key, value in params.items() if value is not None})
         tracker.log_metrics(metrics, subject.step or 0)

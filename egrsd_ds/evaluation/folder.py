@@ -2,15 +2,15 @@
 
 import json
 import logging
-import os
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
-from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.config.run_folder import METRICS, SETTINGS
+from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.results import (
     FORMAT_VERSION,
     SAMPLES,
@@ -23,12 +23,13 @@ from egrsd_ds.evaluation.results import (
     read_samples,
 )
 from egrsd_ds.rewards.verdict import GRADER_VERSION
-from egrsd_ds.tracking.files import JsonLines, write_json
+from egrsd_ds.tracking import files
+from egrsd_ds.tracking.files import JsonLines, sync_file, write_json
 
 logger = logging.getLogger(__name__)
 
 STATE = "evaluation.json"
-_RESULTS = (SAMPLES, SUMMARY, TABLE, "config.yaml", "metrics.jsonl", "adapter_config.json")
+_RESULTS = (SAMPLES, SUMMARY, TABLE, SETTINGS, METRICS, "adapter_config.json")
 
 
 def refuse_occupied(folder: Path) -> None:
@@ -101,16 +102,8 @@ def is_logged(folder: Path) -> bool:
 def append_samples(folder: Path, samples: Sequence[Sample]) -> None:
     with writing(folder):
         JsonLines(folder / SAMPLES).append(*map(vars, samples))
-        with (folder / SAMPLES).open("rb") as file:
-            os.fsync(file.fileno())
+        sync_file(folder / SAMPLES)
 
 
-@contextmanager
-def writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(
-            f"Cannot write to {folder}: {error.strerror}. The samples written so far are intact; "
-            "make room, then run the same command again."
-        ) from error
+def writing(folder: Path) -> AbstractContextManager[None]:
+    return files.writing(folder, "The samples written so far", "the same command again")

@@ -30,7 +30,7 @@ from egrsd_ds.evaluation.results import (
 from egrsd_ds.evaluation.summary import summarise
 from egrsd_ds.evaluation.verdicts import AT_ONCE, graded, with_marks
 from egrsd_ds.rewards.grader import Grader
-from egrsd_ds.tracking.folder import locked, new_run_folder
+from egrsd_ds.tracking.folder import locked, output_folder
 
 _RULES = ("lenient", "reward_function")
 
@@ -64,7 +64,7 @@ def grade_saved(
         raise UserError(f"{path} holds no samples.")
     with ExitStack() as cleanup:
         grader = cleanup.enter_context(Grader(settings))
-        folder = Path(output_dir).expanduser() if output_dir else new_run_folder("grade")
+        folder = output_folder(output_dir, "grade")
         refuse_occupied(folder)
         cleanup.enter_context(locked(folder))
         try:

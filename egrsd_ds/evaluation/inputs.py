@@ -1,9 +1,7 @@
 """What rank 0 reads and checks before any model loads. Nothing here imports torch."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.documents import read_json
@@ -13,7 +11,7 @@ from egrsd_ds.evaluation.folder import STATE, is_logged, samples_done
 from egrsd_ds.evaluation.model_selection import find_subjects, model_identity
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.evaluation.results import SAMPLES, Key, Subject
-from egrsd_ds.tracking.folder import locked
+from egrsd_ds.jobs.job import Job
 
 # A protocol has these only where they are set, but dropping one is a change too.
 _OPTIONAL = (
@@ -26,7 +24,7 @@ _OPTIONAL = (
 
 
 @dataclass(frozen=True)
-class Job:
+class Evaluation:
     """One model's evaluation."""
 
     subfolder: str
@@ -41,17 +39,17 @@ class Job:
 class EvalInputs:
     benchmarks: Benchmarks
     protocol: Mapping[str, Any]
-    jobs: tuple[Job, ...]
+    evaluations: tuple[Evaluation, ...]
 
 
-def read_inputs(settings: EvalSettings, cleanup: ExitStack) -> EvalInputs:
-    """Read the benchmarks and the earlier samples, and lock the folders until `cleanup` closes."""
+def read_inputs(job: Job, settings: EvalSettings) -> EvalInputs:
+    """Read the benchmarks and the earlier samples, and lock the folders in --output-dir."""
     model = model_identity(settings.model.model)
     subjects = find_subjects(settings)
     benchmarks = _benchmarks(settings, subjects)
     protocol = describe(settings.protocol, settings.prompts, benchmarks, settings.model.stop_token)
     total = settings.protocol.k * sum(len(each.problems) * each.runs for each in benchmarks)
-    jobs = []
+    evaluations = []
     for name, subject in subjects.items():
         identity = {
             "model": model,
@@ -64,22 +62,21 @@ def read_inputs(settings: EvalSettings, cleanup: ExitStack) -> EvalInputs:
             # A file may bear a named benchmark's name and problems, but it has one run.
             "benchmarks": {each.name: [each.fingerprint, each.runs] for each in benchmarks},
         }
-        job = Job(name, subject, identity)
-        if settings.run.output_dir is not None:
-            folder = Path(settings.run.output_dir).expanduser() / name
-            cleanup.enter_context(locked(folder))
+        evaluation = Evaluation(name, subject, identity)
+        if settings.run.folder is not None:
+            folder = job.lock(settings.run.folder / name)
             done = samples_done(folder, identity)
             complete = len(done) >= total
-            job = Job(name, subject, identity, done, complete, complete and is_logged(folder))
-        jobs.append(job)
-    return EvalInputs(benchmarks, protocol, tuple(jobs))
+            logged = complete and is_logged(folder)
+            evaluation = Evaluation(name, subject, identity, done, complete, logged)
+        evaluations.append(evaluation)
+    return EvalInputs(benchmarks, protocol, tuple(evaluations))
 
 
 def _benchmarks(settings: EvalSettings, subfolders: Iterable[str]) -> Benchmarks:
     """Read as they were for the samples that the output folder already has."""
-    stored = []
-    for name in subfolders if settings.run.output_dir is not None else ():
-        folder = Path(str(settings.run.output_dir)).expanduser() / name
+    stored, root = [], settings.run.folder
+    for folder in (root / name for name in subfolders) if root else ():
         if (folder / STATE).is_file() and (folder / SAMPLES).is_file():
             stored.append(read_json(folder / STATE).get("identity", {}).get("benchmarks"))
 

@@ -1,30 +1,31 @@
 """An evaluation's MLflow run."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from egrsd_ds.config.eval_settings import EvalSettings
+from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, TABLE, Result, Subject
 from egrsd_ds.evaluation.table import rows
-from egrsd_ds.tracking.provenance import provenance
-from egrsd_ds.tracking.tracker import Tracker
+from egrsd_ds.tracking.tracker import Tracker, open_tracker
 
 
-def open_tracker(folder: Path, settings: EvalSettings, subject: Subject) -> Tracker:
+def evaluation_tracker(folder: Path, settings: EvalSettings, subject: Subject) -> Tracker:
     """Nested under the training run, where that is known."""
     tags = {
-        "egrsd.kind": "eval",
         "egrsd.quick": str(settings.protocol.quick).lower(),
         "egrsd.step": subject.step,
         "egrsd.training_run": subject.training_run,
         "egrsd.training_run_id": subject.training_run_id,
-        "egrsd.folder": folder.resolve(),
     }
-    return Tracker(
+    name = _name(folder, settings, subject) + (" (quick)" if settings.protocol.quick else "")
+    return open_tracker(
+        "eval",
         folder,
-        experiment=settings.run.experiment_name,
-        name=_name(folder, settings, subject) + (" (quick)" if settings.protocol.quick else ""),
-        parent_run_id=settings.run.parent_run_id or subject.training_run_id,
-        tags={**provenance(), **{k: str(v) for k, v in tags.items() if v is not None}},
+        replace(settings.run, run_name=None),  # `name` has it
+        name,
+        parent=subject.training_run_id,
+        tags=tags,
         may_adopt=not _has_several(settings),
     )
 
@@ -54,5 +55,5 @@ def log_result(tracker: Tracker, result: Result, settings: EvalSettings) -> None
     tracker.set_tags({"egrsd.departures": departures, **result.environment})
     tracker.log_metrics(result.metrics(), subject.step or 0)
     tracker.log_table(rows(result), "scores")
-    for name in (SUMMARY, TABLE, "config.yaml", SAMPLES):
+    for name in (SUMMARY, TABLE, SETTINGS, SAMPLES):
         tracker.log_artifact(result.folder / name)

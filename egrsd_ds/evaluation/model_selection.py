@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from egrsd_ds.config.eval_settings import EvalSettings, run_folder_of, training_config
-from egrsd_ds.config.run_folder import checkpoint_folders
+from egrsd_ds.config.run_folder import ADAPTER, checkpoint_folders
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.results import Subject
 from egrsd_ds.evaluation.training_rows import recorded_rows
@@ -49,8 +49,8 @@ def find_subjects(settings: EvalSettings) -> dict[str, Subject]:
 
 def _checkpoints(run: Path, steps: tuple[int, ...]) -> dict[str, Path]:
     found = checkpoint_folders(run)
-    if (run / "adapter" / WEIGHTS).is_file() and (last := adapter_step(run / "adapter")):
-        found.setdefault(last, run / "adapter")
+    if (run / ADAPTER / WEIGHTS).is_file() and (last := adapter_step(run / ADAPTER)):
+        found.setdefault(last, run / ADAPTER)
     if not found and set(steps) != {0}:
         raise UserError(f"--run {run} has no checkpoint yet.")
     for step in set(steps) - {0, *found}:

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,12 @@ from typing import Any
 from egrsd_ds.config.documents import read_yaml
 from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.reward import GradingSettings
+from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.evaluation.results import SAMPLES, read_samples
 from egrsd_ds.evaluation.verdicts import AT_ONCE, graded
-from egrsd_ds.evaluation.watched_grader import WatchedGrader
+from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.rewards.verdict import GRADER_VERSION
-from egrsd_ds.tracking.files import JsonLines, sync_folder
+from egrsd_ds.tracking.files import JsonLines, sync_file, sync_folder
 
 logger = logging.getLogger(__name__)
 
@@ -37,8 +37,7 @@ def regrade_outdated(folder: Path, protocol: Mapping[str, Any]) -> None:
             samples = graded(read_samples(folder), grader)
             while batch := list(itertools.islice(samples, AT_ONCE)):
                 JsonLines(partial).append(*map(vars, batch))
-        with partial.open("rb") as file:
-            os.fsync(file.fileno())
+        sync_file(partial)
         partial.replace(folder / SAMPLES)
         sync_folder(folder)
     finally:
@@ -47,7 +46,7 @@ def regrade_outdated(folder: Path, protocol: Mapping[str, Any]) -> None:
 
 def _settings(folder: Path, protocol: Mapping[str, Any]) -> GradingSettings:
     """The evaluation's own limits of time and memory."""
-    saved = read_yaml(folder / "config.yaml") if (folder / "config.yaml").exists() else {}
+    saved = read_yaml(folder / SETTINGS) if (folder / SETTINGS).exists() else {}
     own = {s.name: saved[s.name] for s in settings_of(GradingSettings) if saved.get(s.name)}
     own["lenient"] = bool(protocol.get("lenient"))
     return GradingSettings(**own)

@@ -18,11 +18,11 @@ from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.export.files import copy_processor, copy_unloaded_weights
-from egrsd_ds.failures import explaining_failures
+from egrsd_ds.jobs.failures import explaining_failures
 from egrsd_ds.models.adapter_files import adapter_step, read_adapter_config
 from egrsd_ds.models.architecture import auto_class, text_config
 from egrsd_ds.models.source import ModelSource, open_source
-from egrsd_ds.tracking.files import sync_folder, write_atomic
+from egrsd_ds.tracking.files import sync_file, sync_folder, write_atomic
 from egrsd_ds.training.checkpoints import STATE
 
 if TYPE_CHECKING:
@@ -143,8 +143,7 @@ def _new_folder(name: str) -> Iterator[Path]:
         yield partial
         for file in filter(Path.is_file, partial.rglob("*")):
             file.chmod(partial.stat().st_mode & 0o666)  # safetensors makes its files private
-            with file.open("rb") as written:
-                os.fsync(written.fileno())
+            sync_file(file)
         sync_folder(partial)
         partial.rename(target)  # fails if something has been put there meanwhile
         sync_folder(target.parent)

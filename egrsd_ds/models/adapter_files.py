@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.config.documents import read_json
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.errors import UserError
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ def read_adapter_config(folder: str | Path) -> dict[str, Any]:
     folder = Path(folder).expanduser()
     for name in (CONFIG, WEIGHTS):
         if not (folder / name).is_file():
-            inner = folder / "adapter"
+            inner = folder / ADAPTER
             hint = f" Did you mean {inner}?" if (inner / CONFIG).is_file() else ""
             raise UserError(f"--adapter: there is no {folder / name}.{hint}")
     config = read_json(folder / CONFIG)

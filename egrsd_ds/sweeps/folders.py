@@ -19,6 +19,7 @@ from egrsd_ds.comparison.configuration import deciding_settings, shown
 from egrsd_ds.config.data import NEWEST_READER
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import model_identity
@@ -47,7 +48,7 @@ class Placed:
 
     @property
     def trained(self) -> bool:
-        return (self.folder / "adapter" / WEIGHTS).exists()
+        return (self.folder / ADAPTER / WEIGHTS).exists()
 
     def claim(self) -> None:
         if not self.started:

@@ -18,7 +18,7 @@ import psutil
 
 from egrsd_ds.config.sweeps import SweepSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.stopping import is_alive
+from egrsd_ds.jobs.stopping import is_alive
 from egrsd_ds.sweeps.tasks import Task
 
 logger = logging.getLogger(__name__)

@@ -8,10 +8,9 @@ from typing import Any
 
 from egrsd_ds.config.data import FIRST_READER, NEWEST_READER
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.data.load import needed_fields
 from egrsd_ds.data.readers import what_changed
 from egrsd_ds.errors import UserError
-from egrsd_ds.training.inputs import read_problems
+from egrsd_ds.training.inputs import fields_needed, read_problems
 
 logger = logging.getLogger(__name__)
 
@@ -59,8 +58,7 @@ class Readings:
         data = settings.data
         if self._local_only and not os.path.exists(os.path.expanduser(data.dataset)):
             return None
-        own_reward = settings.grading.reward_function is not None
-        key = data, own_reward, needed_fields(settings.method.spec, own_reward, data.require)
+        key = data, settings.grading.reward_function is not None, fields_needed(settings)
         if key not in self._changes:
             self._changes[key] = _change(settings)
         return self._changes[key]

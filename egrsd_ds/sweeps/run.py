@@ -11,7 +11,9 @@ from egrsd_ds.comparison.configuration import shown
 from egrsd_ds.comparison.formats import records
 from egrsd_ds.comparison.report import tables_by_name
 from egrsd_ds.comparison.tables import Page
+from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.config.sweeps import Sweep
+from egrsd_ds.config.training import RunSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.launch import launch_layout
 from egrsd_ds.sweeps.cells import unfold
@@ -21,8 +23,7 @@ from egrsd_ds.sweeps.results import report
 from egrsd_ds.sweeps.tasks import Task, tasks_of
 from egrsd_ds.terminal import printable
 from egrsd_ds.tracking.folder import locked
-from egrsd_ds.tracking.provenance import provenance
-from egrsd_ds.tracking.tracker import RUN_ID_VARIABLE, Tracker
+from egrsd_ds.tracking.tracker import RUN_ID_VARIABLE, Tracker, open_tracker
 
 logger = logging.getLogger(__name__)
 
@@ -60,7 +61,7 @@ def run_sweep(sweep: Sweep) -> SweepResult:
         raise UserError("Start `egrsd sweep` as one process, and give the launcher as --launcher.")
     launcher_words(sweep.settings.launcher)
     cells, root = unfold(sweep), sweep.output_dir
-    if (root / "config.yaml").exists() and not (root / CELLS).exists():
+    if (root / SETTINGS).exists() and not (root / CELLS).exists():
         raise UserError(f"{root} holds a run or an evaluation. Give another --output-dir.")
     with locked(root):
         tasks = tasks_of(place(cells, root), root)
@@ -71,7 +72,7 @@ def run_sweep(sweep: Sweep) -> SweepResult:
             "Sweep %s on %s into %s: %d cells, of which %d are finished.",
             *(sweep.name, models, root, len(cells), len(cells) - left),
         )
-        with _open_tracker(sweep, cells[0].settings.run.experiment_name) as tracker:
+        with _sweep_tracker(sweep, cells[0].settings.run.experiment) as tracker:
             tracker.flush()
             if tracker.run_id is None and waiting:
                 logger.warning("MLflow has not answered, so these cells get no parent run.")
@@ -86,14 +87,9 @@ def run_sweep(sweep: Sweep) -> SweepResult:
     return SweepResult(pages, root / RESULTS, pool.failed, pool.stop_signal, tracker.view_hint())
 
 
-def _open_tracker(sweep: Sweep, experiment: str) -> Tracker:
-    tracker = Tracker(
-        sweep.output_dir,
-        experiment=experiment,
-        name=f"sweep {sweep.name}",
-        parent_run_id=sweep.parent_run_id,
-        tags={"egrsd.kind": "sweep", **provenance()},
-    )
+def _sweep_tracker(sweep: Sweep, experiment: str | None) -> Tracker:
+    run = RunSettings(experiment=experiment, parent_run_id=sweep.parent_run_id)
+    tracker = open_tracker("sweep", sweep.output_dir, run, f"sweep {sweep.name}")
     grid = {name: ", ".join(map(shown, values)) for name, values in sweep.grid.items()}
     tracker.log_params({**sweep.fixed, "grid": grid} if grid else sweep.fixed)
     return tracker

@@ -5,31 +5,28 @@ from collections.abc import Sequence
 
 from egrsd_ds.config.data import SAME_ROWS, DataSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.data.load import load_problems, needed_fields, rows_used
+from egrsd_ds.data.load import rows_used
 from egrsd_ds.errors import UserError
+from egrsd_ds.training.inputs import fields_needed, read_problems
 
 logger = logging.getLogger(__name__)
 
 
 def warn_of_different_rows(cells: Sequence[TrainSettings]) -> None:
     """A data set is read only if the cells that share it need different fields of it."""
-    methods: dict[DataSettings, dict[frozenset[str], set[str]]] = {}
+    sharing: dict[DataSettings, dict[frozenset[str], list[TrainSettings]]] = {}
     for cell in cells:
-        own_reward = cell.grading.reward_function is not None
-        needs = needed_fields(cell.method.spec, own_reward, cell.data.require)
-        methods.setdefault(cell.data, {}).setdefault(needs, set()).add(cell.method.method)
-    for data, by_needs in methods.items():
+        sharing.setdefault(cell.data, {}).setdefault(fields_needed(cell), []).append(cell)
+    for data, by_needs in sharing.items():
         if len(by_needs) == 1:
             continue
         found: dict[tuple[int, str], set[str]] = {}
-        for needs, names in by_needs.items():
+        for alike in by_needs.values():
             try:
-                loaded = load_problems(
-                    data, need_answer="answer" in needs, need_solution="solution" in needs
-                )
+                loaded = read_problems(alike[0], data)
             except UserError:
                 continue  # those cells will say so themselves, and the others can still run
-            rows = rows_used(loaded.problems)
+            rows, names = rows_used(loaded.problems), (cell.method.method for cell in alike)
             found.setdefault((rows["count"], rows["fingerprint"]), set()).update(names)
         if len(found) > 1:
             each = (f"{n:,} for {', '.join(sorted(names))}" for (n, _), names in found.items())

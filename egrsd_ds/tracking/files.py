@@ -5,11 +5,11 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from egrsd_ds.errors import UserError
+from egrsd_ds.errors import RunError, UserError
 
 
 def write_atomic(path: str | Path, data: str | bytes) -> None:
@@ -33,6 +33,12 @@ def write_json(path: str | Path, value: Any) -> None:
     write_atomic(path, to_json(value, indent=2) + "\n")
 
 
+def sync_file(path: Path) -> None:
+    """Make what has been written to a file survive a power cut."""
+    with path.open("rb") as file:
+        os.fsync(file.fileno())
+
+
 def sync_folder(path: str | Path) -> None:
     """Make the names in a folder, though not its files' contents, survive a power cut."""
     descriptor = os.open(path, os.O_RDONLY)
@@ -46,6 +52,18 @@ def sync_folder(path: str | Path) -> None:
 def to_json(value: Any, indent: int | None = None) -> str:
     """JSON that any parser reads: a non-finite float becomes null."""
     return json.dumps(_plain(value), indent=indent, ensure_ascii=False, allow_nan=False)
+
+
+@contextlib.contextmanager
+def writing(folder: Path, kept: str, again: str) -> Iterator[None]:
+    """Explain a write that fails, as on a full disk: what is `kept`, and how to run `again`."""
+    try:
+        yield
+    except OSError as error:
+        raise RunError(
+            f"Cannot write to {folder}: {error.strerror or error}. {kept} are intact; make room, "
+            f"then run {again}."
+        ) from error
 
 
 class JsonLines:

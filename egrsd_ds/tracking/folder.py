@@ -37,6 +37,10 @@ def new_run_folder(name: str) -> Path:
     return folder
 
 
+def output_folder(given: str | None, name: str) -> Path:
+    return Path(given).expanduser() if given else new_run_folder(name)
+
+
 @contextlib.contextmanager
 def locked(folder: str | Path) -> Iterator[Path]:
     """Create `folder` and keep other jobs out of it. The lock ends with this process."""

@@ -11,6 +11,7 @@ from pathlib import Path
 from types import MappingProxyType, TracebackType
 from typing import Any, Self
 
+from egrsd_ds.config.training import RunSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.tracking.credentials import redact
 from egrsd_ds.tracking.dashboards import Dashboard
@@ -18,11 +19,20 @@ from egrsd_ds.tracking.files import to_json
 from egrsd_ds.tracking.folder import locked
 from egrsd_ds.tracking.limits import fit_name, fit_numbers, fit_text, fit_texts
 from egrsd_ds.tracking.outbox import OUTBOX, Outbox, run_id_of
+from egrsd_ds.tracking.provenance import provenance
 from egrsd_ds.tracking.run import PARENT_TAG
 from egrsd_ds.tracking.sender import Sender
 from egrsd_ds.tracking.store import Store, client, tracking_uri
 
-__all__ = ["Tracker", "client", "redact", "run_id_of", "send_pending", "tracking_uri"]
+__all__ = [
+    "Tracker",
+    "client",
+    "open_tracker",
+    "redact",
+    "run_id_of",
+    "send_pending",
+    "tracking_uri",
+]
 
 logger = logging.getLogger(__name__)
 
@@ -146,6 +156,31 @@ class Tracker:
     def view_hint(self) -> str:
         """The `mlflow ui` command or the URL that shows this run."""
         return self._store.view_hint(self.experiment_id, self.run_id)
+
+
+def open_tracker(
+    kind: str,
+    folder: Path,
+    run: RunSettings,
+    name: str,
+    *,
+    parent: str | None = None,
+    tags: Mapping[str, Any] = MappingProxyType({}),
+    **options: Any,
+) -> Tracker:
+    """A command's MLflow run, tagged with its `kind` and with the code that made it.
+
+    `name` and `parent` apply unless --run-name and --parent-run-id are given.
+    """
+    tags = {**provenance(), "egrsd.kind": kind, "egrsd.folder": folder.resolve(), **tags}
+    return Tracker(
+        folder,
+        experiment=run.experiment_name,
+        name=run.run_name or name,
+        parent_run_id=run.parent_run_id or parent,
+        tags={key: str(value) for key, value in tags.items() if value is not None},
+        **options,
+    )
 
 
 def send_pending(folder: str | Path, experiment: str | None = None) -> bool:

@@ -3,7 +3,7 @@
 import functools
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,11 +17,11 @@ from egrsd_ds.data.readers import as_started
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
 from egrsd_ds.evaluation.results import SUMMARY
+from egrsd_ds.jobs.job import Job
 from egrsd_ds.models.adapter_files import read_adapter_config
 from egrsd_ds.models.source import locate
 from egrsd_ds.tracking import dashboards
 from egrsd_ds.tracking.credentials import redact
-from egrsd_ds.tracking.folder import locked
 from egrsd_ds.tracking.store import tracking_uri
 from egrsd_ds.training.checkpoints import Checkpoint
 from egrsd_ds.training.resume import checkpointed_data, find_start
@@ -46,10 +46,15 @@ class Datasets:
     benchmarks: Benchmarks | None = None
 
 
+def fields_needed(settings: TrainSettings) -> frozenset[str]:
+    """Those without which this run leaves a row out."""
+    own_reward = settings.grading.reward_function is not None
+    return needed_fields(settings.method.spec, own_reward, settings.data.require)
+
+
 def read_problems(settings: TrainSettings, data: DataSettings) -> ProblemSet:
     """`data`, with the columns that the run's method and reward need. Logs nothing."""
-    own_reward = settings.grading.reward_function is not None
-    needs = needed_fields(settings.method.spec, own_reward, data.require)
+    needs, own_reward = fields_needed(settings), settings.grading.reward_function is not None
     return load_problems(
         data, need_answer="answer" in needs, need_solution="solution" in needs, keep_row=own_reward
     )
@@ -98,8 +103,8 @@ def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
     return data
 
 
-def read_inputs(settings: TrainSettings, datasets: Datasets, cleanup: ExitStack) -> TrainInputs:
-    """Fill `datasets`, and lock the folder until `cleanup` closes."""
+def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainInputs:
+    """Fill `datasets`, and lock --output-dir."""
     locate(settings.model.model)
     dashboards.chosen(settings.loop.report_to)
     if "none" in settings.loop.report_to:
@@ -128,9 +133,9 @@ def read_inputs(settings: TrainSettings, datasets: Datasets, cleanup: ExitStack)
             )
     graded = settings.method.spec.samples and any(map(gradable, problems))
     inputs = TrainInputs(settings, data.fingerprint, graded)
-    if settings.run.output_dir is None:
+    if settings.run.folder is None:
         return inputs
-    folder = cleanup.enter_context(locked(Path(settings.run.output_dir).expanduser()))
+    folder = job.lock(settings.run.folder)
     checkpoint, damaged = find_start(folder, settings, data.fingerprint, reread)
     return replace(inputs, checkpoint=checkpoint, damaged=damaged)
 
@@ -153,9 +158,9 @@ def _benchmarks(settings: TrainSettings) -> Benchmarks | None:
 
 def _last_evaluated(settings: TrainSettings) -> object:
     """The fingerprints of the benchmarks in the latest evaluation of a run that is resumed."""
-    if not (settings.loop.resume and settings.loop.eval_steps and settings.run.output_dir):
+    if not (settings.loop.resume and settings.loop.eval_steps and settings.run.folder):
         return None
-    files = Path(settings.run.output_dir).expanduser().glob(f"eval-[0-9]*/{SUMMARY}")
+    files = settings.run.folder.glob(f"eval-[0-9]*/{SUMMARY}")
     for file in sorted(files, key=lambda file: file.parent.name.zfill(30), reverse=True):
         with suppress(UserError):
             return read_json(file).get("protocol", {}).get("benchmarks")

@@ -9,14 +9,15 @@ from typing import Any
 
 from safetensors.torch import save
 
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.load import rows_used
 from egrsd_ds.data.order import batch_indices
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import RunError
+from egrsd_ds.jobs.stopping import StopRequest
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
 from egrsd_ds.rewards.verdict import GRADER_VERSION
-from egrsd_ds.stopping import StopRequest
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.checkpoints import GENERATION, save_checkpoint, write_folder
 from egrsd_ds.training.health import Health
@@ -133,5 +134,5 @@ class Loop:
         assert self.run_log is not None
         final = self.folder / f"checkpoint-{self.step}"
         files = {name: (final / name).read_bytes() for name in (CONFIG, WEIGHTS)}
-        write_folder(self.folder / "adapter", files)
-        self.run_log.tracker.log_artifact(self.folder / "adapter", "adapter")
+        write_folder(self.folder / ADAPTER, files)
+        self.run_log.tracker.log_artifact(self.folder / ADAPTER, "adapter")

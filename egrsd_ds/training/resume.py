@@ -7,7 +7,7 @@ from pathlib import Path
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
-from egrsd_ds.config.run_folder import checkpoint_folders
+from egrsd_ds.config.run_folder import METRICS, SETTINGS, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
@@ -15,7 +15,7 @@ from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
 
 logger = logging.getLogger(__name__)
 
-_RESULTS = ("config.yaml", "metrics.jsonl", "adapter", "summary.json", "samples.jsonl")
+_RESULTS = (SETTINGS, METRICS, "adapter", "summary.json", "samples.jsonl")
 _MODELS = ("model", "teacher_model")  # known by their weights, whatever they are called
 # A change to one of these makes it another run.
 _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
@@ -26,9 +26,9 @@ _NOTED_SECTIONS = ("optimizer", "batch", "sampling")
 
 def checkpointed_data(settings: TrainSettings) -> str | None:
     """The fingerprint of the data in the newest checkpoint of a run that is being resumed."""
-    if settings.loop.resume and settings.run.output_dir is not None:
+    if settings.loop.resume and settings.run.folder is not None:
         with suppress(OSError):
-            folders = checkpoint_folders(Path(settings.run.output_dir).expanduser())
+            folders = checkpoint_folders(settings.run.folder)
             for folder in reversed(folders.values()):
                 with suppress(UserError):  # `find_start` reports the damage
                     return read_json(folder / "state.json").get("data")

@@ -1,30 +1,22 @@
-"""`train`: checks what can be checked, then loads the model and runs the loop.
-
-Rank 0 alone reads the data and writes the folder. torch is imported as late as possible, so that
-on a single rank a mistake in the settings or the data is refused at once.
-"""
+"""`train`: checks what can be checked, then loads the model and runs the loop."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.config.resolve import resolve_training
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.watched_grader import WatchedGrader
-from egrsd_ds.failures import explaining_failures
-from egrsd_ds.launch import launch_layout
+from egrsd_ds.jobs.job import Job, start_job
+from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.source import open_source
 from egrsd_ds.models.teacher_model import open_teacher
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.forced_answers import AnswerForcing
-from egrsd_ds.stopping import StopRequest
-from egrsd_ds.terminal import quiet_libraries
-from egrsd_ds.tracking.folder import locked, new_run_folder
 from egrsd_ds.training.checkpoints import GENERATION, clear_debris
 from egrsd_ds.training.inputs import Datasets, TrainInputs, read_inputs
 from egrsd_ds.training.prompt_builder import make_prompt_builder
@@ -64,9 +56,8 @@ def train(settings: TrainSettings | None = None, /, **given: Any) -> TrainResult
         settings = resolve_training(**given)
     elif given or not isinstance(settings, TrainSettings):
         raise UserError("Give train() either a TrainSettings or settings by name, such as recipe=.")
-    stop = StopRequest()
-    with _prepared(settings) as (inputs, datasets, grader, cleanup):
-        return _train(inputs, datasets, grader, stop, cleanup)
+    with start_job(settings.run, _MEMORY_REMEDIES) as job:
+        return _train(job, *_prepare(job, settings))
 
 
 def preflight(settings: TrainSettings) -> str:
@@ -74,42 +65,27 @@ def preflight(settings: TrainSettings) -> str:
     from egrsd_ds.training.preflight import first_step_report
 
     run, loop = replace(settings.run, output_dir=None), replace(settings.loop, resume=False)
-    with _prepared(replace(settings, run=run, loop=loop)) as (inputs, datasets, grader, cleanup):
-        trainer = _trainer(inputs, datasets, grader, cleanup)
+    with start_job(run, _MEMORY_REMEDIES) as job:
+        inputs, datasets, grader = _prepare(job, replace(settings, run=run, loop=loop))
+        trainer = _trainer(job, inputs, datasets, grader)
         logger.info("Trying one step of %s\n%s", settings.model.model, _layout(trainer.facts))
         return first_step_report(inputs.settings, trainer, datasets.problems)
 
 
-@contextmanager
-def _prepared(
-    settings: TrainSettings,
-) -> Iterator[tuple[TrainInputs, Datasets, Grader | None, ExitStack]]:
+def _prepare(job: Job, settings: TrainSettings) -> tuple[TrainInputs, Datasets, Grader | None]:
     """The checked settings, the data and the grader."""
-    if not settings.run.verbose:
-        quiet_libraries()
     datasets = Datasets()
-    with explaining_failures(_MEMORY_REMEDIES), ExitStack() as cleanup:
-        if launch_layout().size == 1:
-            inputs = read_inputs(settings, datasets, cleanup)
-        else:
-            from egrsd_ds.world import join_world
-
-            world = join_world(settings.run.rank_timeout)
-            inputs = world.from_first(lambda: read_inputs(settings, datasets, cleanup))
-        grades = inputs.graded or settings.loop.eval_steps
-        grader = cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
-        yield inputs, datasets, grader, cleanup
+    inputs = job.from_first(lambda: read_inputs(job, settings, datasets))
+    grades = inputs.graded or settings.loop.eval_steps
+    grader = job.cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
+    return inputs, datasets, grader
 
 
-def _trainer(
-    inputs: TrainInputs, datasets: Datasets, grader: Grader | None, cleanup: ExitStack
-) -> "Trainer":
+def _trainer(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | None) -> "Trainer":
     from egrsd_ds.objectives.custom import token_weights
     from egrsd_ds.training.trainer import build_trainer
-    from egrsd_ds.world import join_world
 
-    settings = inputs.settings
-    world = join_world(settings.run.rank_timeout)
+    settings, world, cleanup = inputs.settings, job.world, job.cleanup
     if settings.method.token_weights:  # a wrong path is refused before a model loads
         token_weights.cache_clear()
         token_weights(settings.method.token_weights)
@@ -139,20 +115,13 @@ def _trainer(
     return trainer
 
 
-def _train(
-    inputs: TrainInputs,
-    datasets: Datasets,
-    grader: Grader | None,
-    stop: StopRequest,
-    cleanup: ExitStack,
-) -> TrainResult:
+def _train(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | None) -> TrainResult:
+    trainer = _trainer(job, inputs, datasets, grader)
+
     from egrsd_ds.training.loop import Loop
     from egrsd_ds.training.validation import Validation
-    from egrsd_ds.world import join_world
 
-    settings, checkpoint = inputs.settings, inputs.checkpoint
-    world = join_world(settings.run.rank_timeout)
-    trainer = _trainer(inputs, datasets, grader, cleanup)
+    settings, checkpoint, world, stop = inputs.settings, inputs.checkpoint, job.world, job.stop
     state: dict[str, Any] = {"step": 0, "position": 0, "mlflow_run_id": None}
     if checkpoint is not None:
         check_same_models(checkpoint, settings, trainer.fingerprints)
@@ -161,7 +130,7 @@ def _train(
         logger.info("Resuming from %s.", checkpoint.folder)
         _restore_generation(trainer, inputs)
 
-    folder = world.from_first(lambda: _own_folder(settings, cleanup))
+    folder = world.from_first(lambda: job.lock(job.folder(settings.method.method)))
     logger.info(
         "Training %s with %s into %s\n%s",
         *(settings.model.model, settings.method.method, folder, _layout(trainer.facts)),
@@ -188,10 +157,9 @@ def _train(
             validation,
         )
         if loop.run(state["step"], state["position"], stop):
-            result = TrainResult(folder, loop.step, folder / "adapter")
+            result = TrainResult(folder, loop.step, folder / ADAPTER)
         else:
-            signal = max(number or 0 for number in world.gather(stop.signal))
-            result = TrainResult(folder, loop.step, None, signal)
+            result = TrainResult(folder, loop.step, None, job.stop_signal())
             if run_log is not None:
                 run_log.tracker.status = "KILLED"
     world.any(True)  # a launcher ends rank 0, perhaps in mid-upload, once another rank exits
@@ -213,12 +181,6 @@ def _restore_generation(trainer: "Trainer", inputs: TrainInputs) -> None:
         trainer.stepper.generations.restore(load(content))
     else:
         logger.info("What was sampled ahead no longer fits the run, so a new generation starts.")
-
-
-def _own_folder(settings: TrainSettings, cleanup: ExitStack) -> Path:
-    if settings.run.output_dir is not None:
-        return Path(settings.run.output_dir).expanduser()
-    return cleanup.enter_context(locked(new_run_folder(settings.method.method)))
 
 
 def _layout(facts: dict[str, Any]) -> str:

@@ -1,18 +1,15 @@
 """What rank 0 writes about a run as it goes: `config.yaml`, `metrics.jsonl` and MLflow."""
 
-import os
+import functools
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.errors import RunError
 from egrsd_ds.tracking.dashboards import Dashboard, RunInfo, chosen
-from egrsd_ds.tracking.files import JsonLines, write_atomic
-from egrsd_ds.tracking.provenance import provenance
-from egrsd_ds.tracking.tracker import Tracker
+from egrsd_ds.tracking.files import JsonLines, sync_file, write_atomic, writing
+from egrsd_ds.tracking.tracker import open_tracker
 
 _TABLE_ROWS = 400  # the newest sample rollouts that MLflow's table shows
 
@@ -28,27 +25,22 @@ class RunLog:
         start: int,
         run_id: str | None,
     ) -> None:
-        self._folder = folder
-        self._metrics = JsonLines(folder / "metrics.jsonl")
+        self._writing = functools.partial(writing, folder, "The checkpoints", "again with --resume")
+        self._metrics = JsonLines(folder / METRICS)
         self._rollouts = JsonLines(folder / "rollouts.jsonl")
         with self._writing():
-            write_atomic(folder / "config.yaml", settings.to_yaml())
+            write_atomic(folder / SETTINGS, settings.to_yaml())
             for lines in (self._metrics, self._rollouts):
                 lines.rewrite([row for row in lines.read() if row["step"] <= start])
         self._table = deque(self._rollouts.read(), maxlen=_TABLE_ROWS)
         name = settings.run.run_name or folder.resolve().name
         run = RunInfo(folder, settings.run.experiment_name, name, settings.params(), start)
-        self.tracker = Tracker(
-            folder,
-            experiment=run.experiment,
-            name=name,
-            run_id=run_id,
-            parent_run_id=settings.run.parent_run_id,
-            tags={"egrsd.kind": "train", **provenance(), **facts},
-            dashboards=[Dashboard(kind, run) for kind in chosen(settings.loop.report_to)],
+        dashboards = [Dashboard(kind, run) for kind in chosen(settings.loop.report_to)]
+        self.tracker = open_tracker(
+            "train", folder, settings.run, name, tags=facts, run_id=run_id, dashboards=dashboards
         )
         self.tracker.log_params(settings.params())
-        self.tracker.log_artifact(folder / "config.yaml")
+        self.tracker.log_artifact(folder / SETTINGS)
 
     def step(self, metrics: dict[str, Any], rollouts: list[dict[str, Any]]) -> None:
         with self._writing():
@@ -60,16 +52,6 @@ class RunLog:
 
     def before_checkpoint(self) -> None:
         """Put the metrics on disk, so that no checkpoint outlives the lines that lead to it."""
-        with self._writing(), (self._folder / "metrics.jsonl").open("rb") as file:
-            os.fsync(file.fileno())
+        with self._writing():
+            sync_file(self._metrics.path)
         self.tracker.log_table(list(self._table), "rollouts")
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise RunError(
-                f"Cannot write to {self._folder}: {error.strerror}. The checkpoints are intact; "
-                "make room, then run again with --resume."
-            ) from error

@@ -70,7 +70,7 @@ def reward(completion, row):
 MEETING = """
 import torch.distributed as dist
 from egrsd_ds.errors import RunError
-from egrsd_ds.failures import explaining_failures
+from egrsd_ds.jobs.failures import explaining_failures
 
 if "own-group" in sys.argv:
     dist.init_process_group("gloo")

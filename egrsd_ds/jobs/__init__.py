@@ -1,0 +1,1 @@
+"""What the long commands share: ranks, an output folder, signals, and failures put in words."""
