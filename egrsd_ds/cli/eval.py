@@ -36,7 +36,7 @@ def main(argv: list[str]) -> int:
     settings = resolve_evaluation(**given)
 
     from egrsd_ds.evaluation.run import evaluate
-    from egrsd_ds.evaluation.table import as_text
+    from egrsd_ds.evaluation.score_table import as_text
 
     done = evaluate(settings)
     if is_first_rank():

@@ -60,8 +60,8 @@ def main(argv: list[str]) -> int:
         marks = reasoning_marks(open_source(ModelSettings(**model)).tokenizer)
         logger.info("Reasoning starts at %r and ends at %r.", marks.start, marks.end)
 
-    from egrsd_ds.evaluation.grading import grade_saved
-    from egrsd_ds.evaluation.table import as_text
+    from egrsd_ds.evaluation.grade_saved import grade_saved
+    from egrsd_ds.evaluation.score_table import as_text
 
     result = grade_saved(
         source, grading, files, output_dir, marks, models_own=prompts.marks is None

@@ -10,7 +10,7 @@ from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.methods import METHODS, MethodSettings
 from egrsd_ds.config.prompts import TeacherPromptSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.summary_file import Subject
 
 # These decide how fast a run goes, where it writes and what it reports, but not what it learns.
 _IDLE_SECTIONS = ("run", "loop", "layout", "rollout", "vllm", "protocol")

@@ -10,8 +10,8 @@ from egrsd_ds.comparison import seeds
 from egrsd_ds.comparison.configuration import Configuration, configuration_of, labels
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.evaluation.intervals import Estimate
-from egrsd_ds.evaluation.results import Result
-from egrsd_ds.evaluation.scores import Scores
+from egrsd_ds.evaluation.metrics import Scores
+from egrsd_ds.evaluation.summary_file import Result
 
 logger = logging.getLogger(__name__)
 

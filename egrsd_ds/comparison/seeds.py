@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from egrsd_ds.evaluation.intervals import DRAWS, Estimate
-from egrsd_ds.evaluation.scores import PerProblem, Scores, paired_difference, score
+from egrsd_ds.evaluation.metrics import PerProblem, Scores, paired_difference, score
 
 Run = Sequence[PerProblem]  # one seed's benchmarks
 

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.errors import UserError, nearest
-from egrsd_ds.evaluation.folder import STATE
-from egrsd_ds.evaluation.results import SUMMARY, Result, read_result
+from egrsd_ds.evaluation.resume import STATE
+from egrsd_ds.evaluation.summary_file import SUMMARY, Result, read_result
 from egrsd_ds.tracking.credentials import brief
 from egrsd_ds.tracking.lookup import (
     RUN_ID,

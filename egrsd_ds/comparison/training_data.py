@@ -8,7 +8,7 @@ from egrsd_ds.comparison.groups import Row
 from egrsd_ds.config.data import SAME_ROWS
 from egrsd_ds.config.methods import METHODS
 from egrsd_ds.data.load import needed_fields
-from egrsd_ds.evaluation.results import Result
+from egrsd_ds.evaluation.summary_file import Result
 from egrsd_ds.evaluation.training_rows import recorded_rows
 
 _SETS_SHOWN = 4

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.folder import refuse_occupied
+from egrsd_ds.evaluation.resume import refuse_occupied
 
 PAGE, NUMBERS, TOKENS = "report.html", "diagnostics.json", "tokens.parquet"
 FIGURES, EVALUATION = "figures", "evaluation"

@@ -11,7 +11,7 @@ from egrsd_ds.diagnostics.folder import FIGURES, NUMBERS, PAGE, TOKENS
 from egrsd_ds.diagnostics.gating import Gating
 from egrsd_ds.diagnostics.showcase import choose_traces, viewer_data
 from egrsd_ds.diagnostics.statistics import statistics
-from egrsd_ds.diagnostics.table import FORMAT_VERSION, write_table
+from egrsd_ds.diagnostics.token_table import FORMAT_VERSION, write_table
 from egrsd_ds.reports.curves import RunCurves, curves_figure
 from egrsd_ds.reports.gate_figures import TraceLines, decile_figure, regime_figure, trace_figure
 from egrsd_ds.reports.page import render_page

@@ -25,8 +25,8 @@ from egrsd_ds.diagnostics.folder import (
     refuse_others_files,
 )
 from egrsd_ds.diagnostics.gating import Gating, choose_gate
-from egrsd_ds.diagnostics.origin import Origin, find_origin
 from egrsd_ds.diagnostics.report import Context, write_report
+from egrsd_ds.diagnostics.source_run import Origin, find_origin
 from egrsd_ds.diagnostics.traces import fit_traces, saved_samples
 from egrsd_ds.evaluation.run import evaluate
 from egrsd_ds.jobs.job import Job, start_job

@@ -16,9 +16,10 @@ from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import file_label, known_name
-from egrsd_ds.evaluation.completions import read_completions
-from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, Sample, read_samples
-from egrsd_ds.evaluation.verdicts import with_marks, with_verdict
+from egrsd_ds.evaluation.completion_files import read_completions
+from egrsd_ds.evaluation.sample_grading import with_marks, with_verdict
+from egrsd_ds.evaluation.samples_file import SAMPLES, Sample, read_samples
+from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.rewards.grader import Grader

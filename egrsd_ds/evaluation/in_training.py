@@ -6,12 +6,12 @@ from pathlib import Path
 from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.training import RunSettings
+from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.benchmarks import Benchmarks
-from egrsd_ds.evaluation.folder import writing
 from egrsd_ds.evaluation.protocol import describe
-from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, TABLE, Subject
+from egrsd_ds.evaluation.samples_file import SAMPLES, writing
 from egrsd_ds.evaluation.sampling import Evaluator, Share, answer_forcing, plan_tasks
-from egrsd_ds.evaluation.summary import summarise
+from egrsd_ds.evaluation.summary_file import SUMMARY, TABLE, Subject
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.protocol import Sampler

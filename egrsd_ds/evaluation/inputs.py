@@ -7,10 +7,11 @@ from typing import Any
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
-from egrsd_ds.evaluation.folder import STATE, is_logged, samples_done
 from egrsd_ds.evaluation.model_selection import find_subjects, model_identity
 from egrsd_ds.evaluation.protocol import describe
-from egrsd_ds.evaluation.results import SAMPLES, Key, Subject
+from egrsd_ds.evaluation.resume import STATE, is_logged, samples_done
+from egrsd_ds.evaluation.samples_file import SAMPLES, Key
+from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.jobs.job import Job
 
 # A protocol has these only where they are set, but dropping one is a change too.

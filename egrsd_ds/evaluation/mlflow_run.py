@@ -5,8 +5,9 @@ from pathlib import Path
 
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.run_folder import SETTINGS
-from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, TABLE, Result, Subject
-from egrsd_ds.evaluation.table import rows
+from egrsd_ds.evaluation.samples_file import SAMPLES
+from egrsd_ds.evaluation.score_table import rows
+from egrsd_ds.evaluation.summary_file import SUMMARY, TABLE, Result, Subject
 from egrsd_ds.tracking.tracker import Tracker, open_tracker
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from egrsd_ds.config.eval_settings import EvalSettings, run_folder_of, training_config
 from egrsd_ds.config.run_folder import ADAPTER, checkpoint_folders
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.evaluation.training_rows import recorded_rows
 from egrsd_ds.models.adapter_files import WEIGHTS, adapter_step, read_adapter_config
 from egrsd_ds.models.source import locate

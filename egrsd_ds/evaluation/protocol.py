@@ -10,7 +10,7 @@ from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.evaluation.benchmarks import KNOWN, Benchmarks
-from egrsd_ds.evaluation.results import BenchmarkResult
+from egrsd_ds.evaluation.summary_file import BenchmarkResult
 
 _APART = ("benchmark", "benchmark_dir", "eval_force_answer")  # each has an entry of its own below
 

@@ -10,8 +10,8 @@ from egrsd_ds.config.documents import read_yaml
 from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.run_folder import SETTINGS
-from egrsd_ds.evaluation.results import SAMPLES, read_samples
-from egrsd_ds.evaluation.verdicts import AT_ONCE, graded
+from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded
+from egrsd_ds.evaluation.samples_file import SAMPLES, read_samples
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.tracking.files import JsonLines, sync_file, sync_folder

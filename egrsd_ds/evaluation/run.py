@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any
 from egrsd_ds.config.eval_settings import EvalSettings, resolve_evaluation
 from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.errors import RunError, UserError
-from egrsd_ds.evaluation.folder import write_state, writing
+from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.inputs import EvalInputs, Evaluation, read_inputs
 from egrsd_ds.evaluation.mlflow_run import evaluation_tracker, log_result
-from egrsd_ds.evaluation.results import SUMMARY, Result, read_result
-from egrsd_ds.evaluation.summary import summarise
+from egrsd_ds.evaluation.resume import write_state
+from egrsd_ds.evaluation.samples_file import writing
+from egrsd_ds.evaluation.summary_file import SUMMARY, Result, read_result
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.models.source import open_source

@@ -17,8 +17,8 @@ from typing import Any, Self
 import torch.distributed as dist
 
 from egrsd_ds.errors import RunError, UserError
-from egrsd_ds.evaluation.results import Sample
-from egrsd_ds.evaluation.verdicts import with_verdict
+from egrsd_ds.evaluation.sample_grading import with_verdict
+from egrsd_ds.evaluation.samples_file import Sample
 from egrsd_ds.launch.heartbeat import BACKGROUND, note_progress, waiting_for_ranks
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.world import World, new_host_group

@@ -12,10 +12,9 @@ from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts
 from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.evaluation.benchmarks import Benchmarks
-from egrsd_ds.evaluation.folder import append_samples
-from egrsd_ds.evaluation.results import Key, Sample
+from egrsd_ds.evaluation.sample_grading import storable
 from egrsd_ds.evaluation.sample_queue import SampleQueue
-from egrsd_ds.evaluation.verdicts import storable
+from egrsd_ds.evaluation.samples_file import Key, Sample, append_samples
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.forced_answers import AnswerForcing

@@ -8,7 +8,7 @@ from typing import Any
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.models.adapter_files import WEIGHTS
 
 

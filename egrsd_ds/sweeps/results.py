@@ -9,8 +9,8 @@ from egrsd_ds.comparison.configuration import configuration_of, shown
 from egrsd_ds.comparison.groups import Group, Row, accuracy_of, group_results
 from egrsd_ds.comparison.report import write_report
 from egrsd_ds.comparison.tables import Cell, Column, Line, Page, Table, pages_of, ranked
-from egrsd_ds.evaluation.folder import is_logged
-from egrsd_ds.evaluation.results import Result, read_result
+from egrsd_ds.evaluation.resume import is_logged
+from egrsd_ds.evaluation.summary_file import Result, read_result
 from egrsd_ds.reports.heatmaps import Heatmap, heatmaps_figure
 from egrsd_ds.reports.style import save_figure
 from egrsd_ds.sweeps.cells import described

@@ -7,8 +7,8 @@ from pathlib import Path
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
-from egrsd_ds.evaluation.folder import is_logged
 from egrsd_ds.evaluation.protocol import describe
+from egrsd_ds.evaluation.resume import is_logged
 from egrsd_ds.sweeps.folders import Placed, short_digest
 from egrsd_ds.sweeps.training_data import warn_of_different_rows
 from egrsd_ds.tracking.files import write_atomic

@@ -16,7 +16,7 @@ from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
-from egrsd_ds.evaluation.results import SUMMARY
+from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.jobs.job import Job
 from egrsd_ds.models.adapter_files import read_adapter_config
 from egrsd_ds.models.source import locate

@@ -9,7 +9,7 @@ from typing import Any
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.in_training import evaluate_in_place
-from egrsd_ds.evaluation.results import SUMMARY, Subject
+from egrsd_ds.evaluation.summary_file import SUMMARY, Subject
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tracking.tracker import Tracker
 from egrsd_ds.training.rollouts import Collector

@@ -5,10 +5,11 @@ import hashlib
 import numpy as np
 
 from egrsd_ds.config.resolve import resolve_training
-from egrsd_ds.evaluation.folder import append_samples, write_state
-from egrsd_ds.evaluation.results import Sample, Subject
-from egrsd_ds.evaluation.scores import PerProblem
-from egrsd_ds.evaluation.summary import summarise
+from egrsd_ds.evaluation.aggregation import summarise
+from egrsd_ds.evaluation.metrics import PerProblem
+from egrsd_ds.evaluation.resume import write_state
+from egrsd_ds.evaluation.samples_file import Sample, append_samples
+from egrsd_ds.evaluation.summary_file import Subject
 
 UNTRAINED = Subject(model="demo")
 

@@ -12,9 +12,9 @@ from markdown_it import MarkdownIt
 from egrsd_ds.cli import compare
 from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.folder import write_state
 from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
-from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.resume import write_state
+from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.reports.frontier import Point, pareto
 from egrsd_ds.tracking.tracker import Tracker
 from tests.comparison.made_up import UNTRAINED, trained, write_result

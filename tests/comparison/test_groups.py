@@ -6,7 +6,7 @@ import pytest
 from egrsd_ds.comparison.groups import group_results
 from egrsd_ds.comparison.tables import pages_of
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.summary_file import Subject
 from tests.comparison.made_up import UNTRAINED, trained, write_result
 
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from egrsd_ds.comparison.seeds import averaged, difference, mean_over_seeds, spread
-from egrsd_ds.evaluation.scores import PerProblem, paired_difference
+from egrsd_ds.evaluation.metrics import PerProblem, paired_difference
 from tests.comparison.made_up import simulated_gain
 
 TRUTH = {"avg": 5, "avg_len": 0, "eff": 5 / (math.exp(8.125) / 1000)}

@@ -22,10 +22,10 @@ from egrsd_ds.data.prompts import StudentPrompts, TeacherPrompts
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.diagnostics import report
 from egrsd_ds.diagnostics.gating import choose_gate
-from egrsd_ds.diagnostics.origin import find_origin
+from egrsd_ds.diagnostics.source_run import find_origin
 from egrsd_ds.diagnostics.traces import fit_traces
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.results import Sample
+from egrsd_ds.evaluation.samples_file import Sample
 from egrsd_ds.models.source import open_source
 from egrsd_ds.reports.curves import curves_figure
 from egrsd_ds.tracking.tracker import Tracker, client, run_id_of

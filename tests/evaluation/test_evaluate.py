@@ -14,8 +14,9 @@ from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import load_benchmarks
 from egrsd_ds.evaluation.in_training import evaluate_in_place
-from egrsd_ds.evaluation.results import read_result, read_samples
 from egrsd_ds.evaluation.run import evaluate
+from egrsd_ds.evaluation.samples_file import read_samples
+from egrsd_ds.evaluation.summary_file import read_result
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.choice import open_for_evaluation

@@ -5,7 +5,7 @@ import torch
 
 from egrsd_ds import UserError, evaluate
 from egrsd_ds.demo import MODEL_FOLDER
-from egrsd_ds.evaluation.results import read_samples
+from egrsd_ds.evaluation.samples_file import read_samples
 from tests.support import oracle
 from tests.training.test_step import TOKENIZER, chat
 

@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 from egrsd_ds.cli.main import main
-from egrsd_ds.evaluation.results import read_result, read_samples
 from egrsd_ds.evaluation.run import evaluate
+from egrsd_ds.evaluation.samples_file import read_samples
+from egrsd_ds.evaluation.summary_file import read_result
 
 
 def graded(source, *flags, into="out"):

@@ -9,8 +9,9 @@ import pytest
 from egrsd_ds.cli.main import main
 from egrsd_ds.comparison.groups import group_results
 from egrsd_ds.comparison.tables import pages_of
-from egrsd_ds.evaluation.folder import STATE, samples_done
-from egrsd_ds.evaluation.results import SAMPLES, SUMMARY, read_result, read_samples
+from egrsd_ds.evaluation.resume import STATE, samples_done
+from egrsd_ds.evaluation.samples_file import SAMPLES, read_samples
+from egrsd_ds.evaluation.summary_file import SUMMARY, read_result
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from tests.comparison.made_up import trained, write_result
 

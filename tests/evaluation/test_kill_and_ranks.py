@@ -1,8 +1,9 @@
 import sys
 from pathlib import Path
 
-from egrsd_ds.evaluation.results import read_result, read_samples
 from egrsd_ds.evaluation.run import evaluate
+from egrsd_ds.evaluation.samples_file import read_samples
+from egrsd_ds.evaluation.summary_file import read_result
 from tests.support.runs import ROOT, flags, kill, launch_command, lines, started, wait_until
 
 SETTINGS = {"limit": 25, "samples": 4}

@@ -12,7 +12,8 @@ from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.data.prompts import StudentPrompts
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.diagnostics.traces import fit_traces, saved_samples
-from egrsd_ds.evaluation.results import read_result, read_samples
+from egrsd_ds.evaluation.samples_file import read_samples
+from egrsd_ds.evaluation.summary_file import read_result
 from egrsd_ds.models.source import open_source
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from tests.support.runs import ROOT, metrics

@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from egrsd_ds.evaluation.scores import PerProblem, paired_difference, pass_at_k, score
+from egrsd_ds.evaluation.metrics import PerProblem, paired_difference, pass_at_k, score
 
 # Qwen3-4B in the paper: the six accuracies, then Avg, AvgLen and Eff.
 PAPER = {

@@ -17,7 +17,7 @@ from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.results import read_samples
+from egrsd_ds.evaluation.samples_file import read_samples
 from egrsd_ds.models.source import open_source
 from tests.support.runs import ROOT, assert_same_run, lines, metrics, run_job
 

@@ -7,7 +7,8 @@ import pytest
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.cli.main import main
-from egrsd_ds.evaluation.results import read_result, read_samples
+from egrsd_ds.evaluation.samples_file import read_samples
+from egrsd_ds.evaluation.summary_file import read_result
 from tests.support.runs import assert_same_run
 
 VERSIONS = sorted(Path(__file__).parent.glob("v[0-9]*"))

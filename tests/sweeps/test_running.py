@@ -10,7 +10,7 @@ import pytest
 
 from egrsd_ds.cli import sweep
 from egrsd_ds.errors import RunError
-from egrsd_ds.evaluation.results import read_result
+from egrsd_ds.evaluation.summary_file import read_result
 from egrsd_ds.tracking.tracker import client, run_id_of
 from tests.support.runs import environment, lines, metrics, started, wait_until
 

@@ -10,7 +10,7 @@ from typing import Any
 from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.data.cells import as_text
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.evaluation.results import Sample
+from egrsd_ds.evaluation.samples_file import Sample
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import GRADER_VERSION, Verdict
 

@@ -10,7 +10,7 @@ from egrsd_ds.config.eval_settings import training_config
 from egrsd_ds.config.run_folder import METRICS
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import find_subjects
-from egrsd_ds.evaluation.results import Subject
+from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.reports.curves import RunCurves
 from egrsd_ds.tracking.files import JsonLines
 from egrsd_ds.training.checkpoints import TEACHER

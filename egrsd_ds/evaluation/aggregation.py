@@ -7,19 +7,12 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from egrsd_ds.evaluation.metrics import PerProblem, Scores, pass_at_k, score
 from egrsd_ds.evaluation.protocol import departures
 from egrsd_ds.evaluation.regrading import regrade_outdated
-from egrsd_ds.evaluation.results import (
-    TABLE,
-    BenchmarkResult,
-    Result,
-    Sample,
-    Subject,
-    read_samples,
-    write_summary,
-)
-from egrsd_ds.evaluation.scores import PerProblem, Scores, pass_at_k, score
-from egrsd_ds.evaluation.table import as_markdown
+from egrsd_ds.evaluation.samples_file import Sample, read_samples
+from egrsd_ds.evaluation.score_table import as_markdown
+from egrsd_ds.evaluation.summary_file import TABLE, BenchmarkResult, Result, Subject, write_summary
 from egrsd_ds.tracking.files import write_atomic
 
 

@@ -1,9 +1,9 @@
-"""A result folder while it fills: what it was started with, and which samples it has."""
+"""Decides whether an evaluation may write its folder, and which samples it already has."""
 
 import json
 import logging
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,20 +11,16 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.results import (
+from egrsd_ds.evaluation.samples_file import SAMPLES, Key, read_samples
+from egrsd_ds.evaluation.summary_file import (
     FORMAT_VERSION,
-    SAMPLES,
     SUMMARY,
     TABLE,
-    Key,
-    Sample,
     check_version,
     read_result,
-    read_samples,
 )
 from egrsd_ds.rewards.verdict import GRADER_VERSION
-from egrsd_ds.tracking import files
-from egrsd_ds.tracking.files import JsonLines, sync_file, write_json
+from egrsd_ds.tracking.files import write_json
 
 logger = logging.getLogger(__name__)
 
@@ -97,13 +93,3 @@ def write_state(folder: Path, identity: Mapping[str, Any], *, logged: bool) -> N
 def is_logged(folder: Path) -> bool:
     exist = (folder / STATE).exists() and (folder / SUMMARY).exists()
     return exist and bool(read_json(folder / STATE).get("logged"))
-
-
-def append_samples(folder: Path, samples: Sequence[Sample]) -> None:
-    with writing(folder):
-        JsonLines(folder / SAMPLES).append(*map(vars, samples))
-        sync_file(folder / SAMPLES)
-
-
-def writing(folder: Path) -> AbstractContextManager[None]:
-    return files.writing(folder, "The samples written so far", "the same command again")

@@ -1,10 +1,9 @@
 """`egrsd grade`: completions that are already written, into a new result folder. No torch."""
 
 import itertools
-import json
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,21 +13,21 @@ from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
+from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.benchmarks import fingerprint
-from egrsd_ds.evaluation.completions import read_completions
-from egrsd_ds.evaluation.folder import STATE, append_samples, refuse_occupied, writing
+from egrsd_ds.evaluation.completion_files import read_completions
 from egrsd_ds.evaluation.protocol import given_marks
-from egrsd_ds.evaluation.results import (
+from egrsd_ds.evaluation.resume import STATE, refuse_occupied
+from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded, with_marks
+from egrsd_ds.evaluation.samples_file import (
     SAMPLES,
-    SUMMARY,
-    Result,
     Sample,
-    Subject,
-    read_result,
+    append_samples,
+    holds_samples,
     read_samples,
+    writing,
 )
-from egrsd_ds.evaluation.summary import summarise
-from egrsd_ds.evaluation.verdicts import AT_ONCE, graded, with_marks
+from egrsd_ds.evaluation.summary_file import SUMMARY, Result, Subject, read_result
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tracking.folder import locked, output_folder
 
@@ -51,7 +50,7 @@ def grade_saved(
     earlier = _evaluation(path)
     kept = {name: earlier.protocol.get(name) for name in _RULES} if earlier else {}
     settings = GradingSettings(**{k: v for k, v in kept.items() if v} | dict(grading))
-    if earlier or _holds_samples(path):
+    if earlier or holds_samples(path):
         if files != CompletionFileSettings():
             raise UserError(f"{path} is an evaluation, so the flags for columns do not apply.")
         samples = read_samples(earlier.folder if earlier else path)
@@ -91,16 +90,9 @@ def _evaluation(path: Path) -> Result | None:
     if path.is_dir() or path.name == SUMMARY:
         return read_result(path)
     in_place = any((path.parent / name).exists() for name in (SUMMARY, STATE))
-    if path.name == SAMPLES and in_place and _holds_samples(path):
+    if path.name == SAMPLES and in_place and holds_samples(path):
         return read_result(path.parent)
     return None
-
-
-def _holds_samples(path: Path) -> bool:
-    with suppress(OSError, ValueError, AttributeError), path.open("rb") as file:
-        names = json.loads(file.readline(1 << 26)).keys()
-        return {"benchmark", "problem_index", "sample_index", "gold", "token_ids"} <= names
-    return False
 
 
 def _write(folder: Path, samples: Iterator[Sample]) -> dict[str, dict[int, Problem]]:

@@ -16,8 +16,8 @@ from egrsd_ds.data.location import Row
 from egrsd_ds.data.records import read_records
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import file_label, plain_label
-from egrsd_ds.evaluation.results import Sample
-from egrsd_ds.evaluation.verdicts import storable
+from egrsd_ds.evaluation.sample_grading import storable
+from egrsd_ds.evaluation.samples_file import Sample
 
 logger = logging.getLogger(__name__)
 

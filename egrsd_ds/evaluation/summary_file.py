@@ -1,59 +1,20 @@
-"""A result folder: `summary.json` and `samples.jsonl`. docs/evaluation.md lists their fields."""
+"""An evaluation's `summary.json`, read and written. docs/evaluation.md lists its fields."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from egrsd_ds.config.reasoning import THINK, ReasoningMarks
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.intervals import Estimate
-from egrsd_ds.evaluation.scores import PerProblem, Scores
+from egrsd_ds.evaluation.metrics import PerProblem, Scores
+from egrsd_ds.evaluation.samples_file import known_fields
 from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
 from egrsd_ds.tracking.files import write_json
 
 FORMAT_VERSION = 1
-SUMMARY, SAMPLES, TABLE = "summary.json", "samples.jsonl", "table.md"
-
-Key = tuple[str, int, int]  # benchmark, problem index, sample index
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sample:
-    """One line of `samples.jsonl`."""
-
-    benchmark: str
-    problem_index: int  # among the benchmark's usable rows, from 0, whatever --limit is
-    sample_index: int
-    problem: str
-    gold: str
-    solution: str = ""  # the reference solution, where the benchmark has one
-    system: str = ""  # the problem's own system message
-    completion: str
-    length: int | None = None  # tokens, with the end token; None if not sampled or not known
-    finished: bool = True  # False: cut off
-    forced: bool = False  # `completion` ends in a forced answer, which is not among its tokens
-    reasoning_open: bool = False  # the prompt opened the reasoning
-    reasoning_start: str = THINK.start  # the marks that it was graded by
-    reasoning_end: str = THINK.end
-    fit: str = "whole"  # "capped": less room than max_new_tokens; "too_long": not sampled
-    answer: str | None = None  # as extracted
-    correct: bool = False
-    score: float = 0.0
-    status: str = "unanswered"  # a `Verdict`'s
-    detail: str = ""
-    grader_version: int = GRADER_VERSION  # of the rules that gave the verdict
-    token_ids: tuple[int, ...] = ()  # the completion's, with the end token
-    row: Mapping[str, Any] = field(default_factory=dict)  # kept only for a reward function
-
-    @property
-    def key(self) -> Key:
-        return self.benchmark, self.problem_index, self.sample_index
-
-    @property
-    def marks(self) -> ReasoningMarks:
-        return ReasoningMarks(self.reasoning_start, self.reasoning_end)
+SUMMARY, TABLE = "summary.json", "table.md"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -178,7 +139,7 @@ def read_result(path: str | Path) -> Result:
             folder=file.parent,
             scores=Scores(**_estimates(summary, ("avg", "avg_len", "eff"))),
             benchmarks={name: _benchmark(b) for name, b in summary["benchmarks"].items()},
-            subject=Subject(**_known(Subject, summary["evaluated"])),
+            subject=Subject(**known_fields(Subject, summary["evaluated"])),
             protocol=summary["protocol"],
             seed=summary["seed"],
             departures=tuple(summary["departures"]),
@@ -205,32 +166,6 @@ def check_version(version: int, file: Path) -> None:
         )
 
 
-def read_samples(path: str | Path) -> Iterator[Sample]:
-    """A folder's or a file's samples one by one, in the order in which they finished.
-
-    A last line that a kill cut short is passed over.
-    """
-    path = Path(path).expanduser()
-    file = path / SAMPLES if path.is_dir() else path
-    try:
-        lines = file.open("rb")
-    except OSError as error:
-        raise UserError(f"Cannot read {file}: {error.strerror}.") from None
-    with lines:
-        for number, line in enumerate(lines, start=1):
-            try:
-                row = _known(Sample, json.loads(line))
-                row["token_ids"] = tuple(row.get("token_ids", ()))
-                row.setdefault("grader_version", FIRST_GRADER_VERSION)
-                yield Sample(**row)
-            except (ValueError, TypeError, AttributeError):
-                if line.endswith(b"\n") and line.strip():
-                    raise UserError(
-                        f"{file} is damaged: line {number} is not a sample. Delete that line, "
-                        "and `egrsd eval` samples it again."
-                    ) from None
-
-
 def _spelled(owner: object, names: tuple[str, ...]) -> dict[str, Any]:
     spelled: dict[str, Any] = {}
     for name in names:
@@ -249,12 +184,6 @@ def _estimates(stored: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, A
 
 def _benchmark(stored: Mapping[str, Any]) -> BenchmarkResult:
     lists = stored["per_problem"]
-    values = _known(BenchmarkResult, stored) | _estimates(stored, _BENCHMARK_ESTIMATES)
+    values = known_fields(BenchmarkResult, stored) | _estimates(stored, _BENCHMARK_ESTIMATES)
     values["per_problem"] = PerProblem(tuple(lists["correct"]), tuple(lists["length"]))
     return BenchmarkResult(**values)
-
-
-def _known(kind: type, stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the fields that a later release added."""
-    names = {part.name for part in fields(kind)}
-    return {name: value for name, value in stored.items() if name in names}

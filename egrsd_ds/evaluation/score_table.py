@@ -3,7 +3,7 @@
 import re
 
 from egrsd_ds.evaluation.intervals import Estimate
-from egrsd_ds.evaluation.results import Result
+from egrsd_ds.evaluation.summary_file import Result
 from egrsd_ds.terminal import printable
 
 _QUICK = "QUICK evaluation: fewer problems, samples and tokens. Not comparable with a full one."
