@@ -35,19 +35,10 @@ from egrsd_ds.planning.machine import for_this_machine
 from egrsd_ds.planning.memory import estimate, on_heap
 from egrsd_ds.planning.tracing import Tracer, read_config
 from egrsd_ds.training.prompt_builder import make_prompt_builder
+from tests.support.models import MINI_QWEN3
 
 MB = 2**20
 TOLERANCE = 0.25
-MINI_QWEN3 = {
-    "hidden_size": 256,
-    "num_hidden_layers": 4,
-    "num_attention_heads": 8,
-    "num_key_value_heads": 4,
-    "head_dim": 32,
-    "intermediate_size": 768,
-    "max_position_embeddings": 40_960,
-    "tie_word_embeddings": True,
-}
 
 
 @dataclass(frozen=True)
@@ -86,7 +77,7 @@ HEAP = [(8, {}), (20, {}), (4, {"hidden_size": 768, "intermediate_size": 2048, "
 
 def heap_growth(sequences: int, sizes: dict[str, int]) -> None:
     """Print how far one student pass grows a process, for each byte that one layer makes."""
-    config = AutoConfig.for_model("qwen3", **MINI_QWEN3 | sizes, vocab_size=100)
+    config = AutoConfig.for_model("qwen3", **MINI_QWEN3 | sizes | {"vocab_size": 100})
     settings, tokens = resolve_training(model="random"), 498 * sequences
     traced = Tracer(config, settings.model, settings.lora).activations(torch.float32, True, False)
     if os.fork():  # so that each measurement has a heap and a peak of its own

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import sys
 import time
 import warnings
@@ -22,6 +23,11 @@ def is_first_rank() -> bool:
 def printable(text: str) -> str:
     """`text` without the control characters that a terminal would act on."""
     return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def markdown_text(text: str) -> str:
+    """`text` as it must be written for Markdown to show it. Brackets alone make no link."""
+    return re.sub(r"[\\`*|<>&#~$]|\](?=[(\[:])|\b_|_\b", r"\\\g<0>", printable(text))
 
 
 class _Stderr(logging.Handler):

@@ -2,13 +2,12 @@
 
 import csv
 import io
-import re
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from egrsd_ds.comparison.tables import Cell, Column, Page, Table
-from egrsd_ds.terminal import printable
+from egrsd_ds.terminal import markdown_text, printable
 
 Marks = Mapping[str, str]  # a format for the marked figure, by its mark
 
@@ -48,13 +47,16 @@ def as_text(pages: Sequence[Page], width: int) -> str:
 def as_markdown(pages: Sequence[Page]) -> str:
     parts = []
     for page in pages:
-        parts += [f"## {_markdown(page.title)}", *(f"> {_markdown(w)}" for w in page.warnings)]
+        parts += [
+            f"## {markdown_text(page.title)}",
+            *(f"> {markdown_text(w)}" for w in page.warnings),
+        ]
         for table in page.tables:
-            head, *body = _grid(table, _markdown, _MARKDOWN)
+            head, *body = _grid(table, markdown_text, _MARKDOWN)
             rule = ["---"] * len(table.lines[0].words) + ["--:"] * len(table.columns)
             lines = (f"| {' | '.join(row)} |" for row in (head, rule, *body))
-            parts += [f"### {_markdown(_title(table, page))}", "\n".join(lines)]
-        notes = ["**Best**, *runner-up*.", *map(_markdown, page.notes)]
+            parts += [f"### {markdown_text(_title(table, page))}", "\n".join(lines)]
+        notes = ["**Best**, *runner-up*.", *map(markdown_text, page.notes)]
         parts.append("\n".join(f"- {note}" for note in notes))
     return "\n\n".join(parts) + "\n"
 
@@ -153,10 +155,6 @@ def _folded(grid: list[list[str]], leading: int, width: int) -> list[str]:
             blocks.append(columns[:leading])
         blocks[-1].append(padded)
     return ["\n".join("  ".join(r).rstrip() for r in zip(*b, strict=True)) for b in blocks]
-
-
-def _markdown(text: str) -> str:
-    return re.sub(r"[\\`*|<>&#\[\]~$]|\b_|_\b", r"\\\g<0>", printable(text))
 
 
 def _latex(text: str) -> str:

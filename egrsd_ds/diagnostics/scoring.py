@@ -7,6 +7,7 @@ Three passes tell the two causes of the log-ratio apart:
     student's weights, student's prompt  ┘ the adapter
 """
 
+import functools
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from safetensors.torch import load_file
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
 from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.data.order import balance, micro_batches
+from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import Prompt
 from egrsd_ds.diagnostics.traces import Scored, Trace
 from egrsd_ds.errors import RunError, UserError
@@ -32,8 +34,9 @@ from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.models.teacher_model import teacher_settings
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Completion, Distribution, Request, stream_seed
+from egrsd_ds.rollout.protocol import stream_seed
 from egrsd_ds.terminal import progress
+from egrsd_ds.training.analyses import sample_analyses
 from egrsd_ds.training.micro_batches import MICRO_BATCH_TOKENS
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import given_reference
@@ -91,7 +94,7 @@ class Scorer:
         """On every rank: the scores of all the traces, and what the reader should know of them."""
         lengths = [len(trace.tokens) for trace in traces]
         own = balance(lengths, self._world.size)[self._world.rank]
-        analyses = self._analyses({index: traces[index] for index in own})
+        analyses = self._analyses({index: traces[index].problem for index in own})
         budget, rows = MICRO_BATCH_TOKENS[self._world.device.type], {}
         with progress("Scoring", len(own)) as show, torch.no_grad():
             for start in range(0, len(own), _PLANNED_AT_ONCE):
@@ -161,31 +164,12 @@ class Scorer:
         joined = torch.cat(stacked, dim=1).float().cpu().numpy()
         return np.split(joined, np.cumsum(plain.counts)[:-1], axis=1)
 
-    def _analyses(self, traces: dict[int, Trace]) -> dict[int, str]:
-        """What the base model writes about each reference, where the teacher's prompt asks."""
-        if not self._prompts.needs_analysis:
-            return {}
-        settings, indices, requests, written = self._settings, list(traces), [], {}
-        for index, trace in traces.items():
-            length = min(
-                self._prompts.settings.analysis_tokens, self._prompt_builder.room(trace.problem)
-            )
-            prompt = self._prompts.analysis_prompt(
-                trace.problem, self._prompt_builder.window - length
-            )
-            seed = stream_seed(settings.evaluation.run.seed, _ANALYSIS, index)
-            requests.append(Request(prompt.ids, length, seed))
-
-        def keep(at: int, completion: Completion) -> None:
-            written[indices[at]] = self._source.text(completion.tokens)
-
-        rows, sampling = settings.evaluation.rollout.rollout_batch_size, settings.sampling
-        HybridSampler(
-            self._policy, self._adapters, self._world, self._source.end_tokens, rows
-        ).generate(
-            requests,
-            Distribution(sampling.temperature, sampling.top_p, sampling.top_k),
-            keep,
-            base=True,
+    def _analyses(self, problems: dict[int, Problem]) -> dict[int, str]:
+        evaluation, source = self._settings.evaluation, self._source
+        rows = evaluation.rollout.rollout_batch_size
+        sampler = HybridSampler(self._policy, self._adapters, self._world, source.end_tokens, rows)
+        return sample_analyses(
+            problems,
+            functools.partial(stream_seed, evaluation.run.seed, _ANALYSIS),
+            *(self._prompt_builder, self._settings.sampling, source, sampler),
         )
-        return written

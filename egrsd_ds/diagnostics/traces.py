@@ -1,10 +1,8 @@
 """The completions to be scored, as token ids that fit the model, and then with their scores."""
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,15 +15,14 @@ from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import file_label, known_name
 from egrsd_ds.evaluation.completion_files import read_completions
-from egrsd_ds.evaluation.sample_grading import with_marks, with_verdict
-from egrsd_ds.evaluation.samples_file import SAMPLES, Sample, read_samples
+from egrsd_ds.evaluation.sample_grading import graded, with_marks
+from egrsd_ds.evaluation.samples_file import SAMPLES, Sample, holds_samples, read_samples
 from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.training.prompt_builder import PromptBuilder
 
-_GRADED_AT_ONCE = 256
 # Without a part of its own, the reference would vanish from every completion that is too long.
 _REFERENCE_SHARE = 4
 
@@ -69,7 +66,7 @@ class Scored:
 def saved_samples(path: Path, settings: DiagnoseSettings) -> Iterator[Sample]:
     """An evaluation's samples, or a file's completions, which are graded here."""
     path = path.parent if path.name == SUMMARY else path
-    if path.is_dir() or _starts_with_a_sample(path):
+    if path.is_dir() or holds_samples(path):
         yield from _selected(read_samples(path), settings.selection)
         return
     grading, prompts = settings.evaluation.grading, settings.evaluation.prompts
@@ -78,28 +75,16 @@ def saved_samples(path: Path, settings: DiagnoseSettings) -> Iterator[Sample]:
     rows = read_completions(path, settings.file, own_reward=grading.reward_function is not None)
     samples = (with_marks(sample, marks) for sample in _selected(rows, settings.selection))
     with Grader(grading) as grader:
-        while batch := list(itertools.islice(samples, _GRADED_AT_ONCE)):
-            if not all(sample.problem for sample in batch):
-                raise UserError(
-                    f"{path} has completions without their problem, which the model must be "
-                    "shown. Name its column with --problem-column."
-                )
-            verdicts = [
-                grader.using(sample.marks).submit(
-                    sample.completion,
-                    Problem(sample.problem, answer=sample.gold, row=sample.row),
-                    reasoning_open=sample.reasoning_open,
-                )
-                for sample in batch
-            ]
-            for sample, verdict in zip(batch, verdicts, strict=True):
-                yield with_verdict(sample, verdict.result())
+        yield from graded((_with_problem(sample, path) for sample in samples), grader)
 
 
-def _starts_with_a_sample(path: Path) -> bool:
-    with suppress(UserError):
-        return next(read_samples(path), None) is not None
-    return False
+def _with_problem(sample: Sample, path: Path) -> Sample:
+    if not sample.problem:
+        raise UserError(
+            f"{path} has completions without their problem, which the model must be shown. Name "
+            "its column with --problem-column."
+        )
+    return sample
 
 
 def _selected(samples: Iterable[Sample], only: Selection) -> Iterator[Sample]:

@@ -1,10 +1,8 @@
 """One result as a table: for the terminal, as Markdown, and as rows for MLflow."""
 
-import re
-
 from egrsd_ds.evaluation.intervals import Estimate
 from egrsd_ds.evaluation.summary_file import Result
-from egrsd_ds.terminal import printable
+from egrsd_ds.terminal import markdown_text, printable
 
 _QUICK = "QUICK evaluation: fewer problems, samples and tokens. Not comparable with a full one."
 
@@ -38,9 +36,12 @@ def as_text(result: Result) -> str:
 def as_markdown(result: Result) -> str:
     body = rows(result)
     cells = [list(body[0]), ["---", *["--:"] * (len(body[0]) - 1)]]
-    cells += [[_escaped(cell) for cell in row.values()] for row in body]
+    cells += [[markdown_text(cell) for cell in row.values()] for row in body]
     table = "\n".join(f"| {' | '.join(row)} |" for row in cells)
-    return "\n\n".join([_escaped(_title(result)), table, *map(_escaped, _notes(result))]) + "\n"
+    return (
+        "\n\n".join([markdown_text(_title(result)), table, *map(markdown_text, _notes(result))])
+        + "\n"
+    )
 
 
 def _title(result: Result) -> str:
@@ -76,7 +77,3 @@ def _notes(result: Result) -> list[str]:
 
 def _with_interval(estimate: Estimate, value: str, ends: str) -> str:
     return f"{estimate.value:{value}} [{estimate.low:{ends}}, {estimate.high:{ends}}]"
-
-
-def _escaped(text: str) -> str:
-    return re.sub(r"[\\`*|<>&#]|\](?=\()|\b_|_\b", r"\\\g<0>", printable(text))

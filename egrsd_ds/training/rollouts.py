@@ -15,6 +15,7 @@ from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.rollout.forced_answers import AnswerForcing
 from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler, stream_seed
+from egrsd_ds.training.analyses import sample_analyses
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import Reference, earned_reference, given_reference
 from egrsd_ds.world import World
@@ -190,7 +191,13 @@ class Collector:
             for place, reference in references.items()
             if reference is not None and not reference.feedback
         }
-        analyses, result = self._analyses(solved, stop), {}
+        assert self.sampler is not None
+        analyses = sample_analyses(
+            solved,
+            lambda place: stream_seed(self.seed, _ANALYSIS, *place),
+            *(self.prompt_builder, self.sampling, self.source, self.sampler, stop),
+        )
+        result = {}
         for place, rollout in rollouts.items():
             room, shown = self.prompt_builder.window - len(rollout.tokens), Prompt(())
             if place in solved:
@@ -201,28 +208,6 @@ class Collector:
                 shown = shown if len(shown.ids) <= room else Prompt((), cut=True)
             result[place] = replace(rollout, teacher_prompt=shown.ids, reference_cut=shown.cut)
         return result
-
-    def _analyses(
-        self, solved: Mapping[Place, Problem], stop: Callable[[], bool]
-    ) -> dict[Place, str]:
-        """What the base model writes about each reference, where the teacher's prompt asks."""
-        teacher, window = self.prompt_builder.teacher, self.prompt_builder.window
-        if teacher is None or not teacher.needs_analysis:
-            return {}
-        assert self.sampler is not None
-        places, requests, written = list(solved), [], {}
-        for place, problem in solved.items():
-            length = min(teacher.settings.analysis_tokens, self.prompt_builder.room(problem))
-            prompt = teacher.analysis_prompt(problem, window - length)
-            seed = stream_seed(self.seed, _ANALYSIS, *place)
-            requests.append(Request(prompt.ids, length, seed))
-
-        def keep(at: int, completion: Completion) -> None:
-            written[places[at]] = self.source.text(completion.tokens)
-
-        how = Distribution(self.sampling.temperature, self.sampling.top_p, self.sampling.top_k)
-        self.sampler.generate(requests, how, keep, base=True, stop=stop)
-        return written
 
 
 def _by_step(shares: Sequence[Mapping[Place, Rollout]]) -> dict[int, list[Rollout]]:

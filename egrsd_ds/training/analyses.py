@@ -1,0 +1,39 @@
+"""For `--teacher-prompt reason_first`: what the base model writes about each reference."""
+
+from collections.abc import Callable, Mapping
+from typing import TypeVar
+
+from egrsd_ds.config.rollout import SamplingSettings
+from egrsd_ds.data.problem import Problem
+from egrsd_ds.models.source import ModelSource
+from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler
+from egrsd_ds.training.prompt_builder import PromptBuilder
+
+K = TypeVar("K")
+
+
+def sample_analyses(
+    problems: Mapping[K, Problem],
+    seed: Callable[[K], int],
+    prompts: PromptBuilder,
+    sampling: SamplingSettings,
+    source: ModelSource,
+    sampler: Sampler,
+    stop: Callable[[], bool] = bool,
+) -> dict[K, str]:
+    """Empty unless the teacher's prompt asks for them. Every rank must call it."""
+    teacher = prompts.teacher
+    if teacher is None or not teacher.needs_analysis:
+        return {}
+    keys, requests, written = list(problems), [], {}
+    for key, problem in problems.items():
+        length = min(teacher.settings.analysis_tokens, prompts.room(problem))
+        prompt = teacher.analysis_prompt(problem, prompts.window - length)
+        requests.append(Request(prompt.ids, length, seed(key)))
+
+    def keep(at: int, completion: Completion) -> None:
+        written[keys[at]] = source.text(completion.tokens)
+
+    how = Distribution(sampling.temperature, sampling.top_p, sampling.top_k)
+    sampler.generate(requests, how, keep, base=True, stop=stop)
+    return written
