@@ -49,8 +49,9 @@ def decile_figure(numbers: Numbers) -> Figure:
     right.plot(places, gates, marker="o", color=BLUE, label="mean gate ω")
     lowest = numbers["lowest_gate"]
     right.axhline(lowest, color=GREY, linestyle="--", label=f"lowest gate, {lowest:.2f}")
-    right.set(ylabel="Gate ω", ylim=(max(lowest - 0.12, 0), 1.02))
-    right.set_title(f"Gate at γ = {numbers['gamma']:g}, W = {numbers['window']}", fontsize=11)
+    right.set(ylabel="Gate ω", ylim=(max(lowest - 0.12, 0), 1.02 * max(*gates, 1)))
+    title = f"Gate at γ = {numbers['gamma']:g}, W = {numbers['window']}"
+    right.set_title("Your token weights" if numbers.get("token_weights") else title, fontsize=11)
     right.legend(loc="lower left", frameon=False, fontsize=9, ncols=2)
     for axes in (left, right):
         axes.set(xticks=range(1, 11), xlabel="Decile of teacher entropy (1 is the most confident)")

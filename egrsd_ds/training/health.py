@@ -161,7 +161,15 @@ class Health:
         remedy = "a lower --learning-rate"
         if self._could_mask() and self._first["kept_mass"] < 0.9:
             remedy = f"--sampling-mask, or {remedy}"
-        return f"the model is collapsing: {'; '.join(falls)}. Start again with {remedy}."
+        advice = f"Start again with {remedy}."
+        if self._method.spec.teacher == "distribution":
+            whole = "--sibling-reasoning true, " if self._method.sibling_reasoning is False else ""
+            advice = (
+                f"{self._method.method} copies its teacher, even one that is worse than the "
+                "student, so check with --dry-run that the teacher is shown something that it can "
+                f"use. Start again with {whole}another --reference or --teacher-model, or {remedy}."
+            )
+        return f"the model is collapsing: {'; '.join(falls)}. {advice}"
 
     def _could_mask(self) -> bool:
         sampling, method = self._settings.sampling, self._method

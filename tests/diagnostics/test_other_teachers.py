@@ -8,6 +8,7 @@ import pytest
 from egrsd_ds import train
 from egrsd_ds.cli.main import main
 from egrsd_ds.demo import MODEL_FOLDER
+from egrsd_ds.reports.gate_figures import decile_figure
 from tests.support import oracle
 from tests.support.runs import lines
 from tests.training.test_step import chat
@@ -42,3 +43,6 @@ def test_a_users_weights_are_the_reports_gate(tmp_path):
     assert table.gate.tolist() == pytest.approx(expected.tolist(), rel=1e-5)
     numbers = json.loads((tmp_path / "report/diagnostics.json").read_text())
     assert f"mean weight is {expected.mean():.3f}" in numbers["findings"][0]
+    panel = decile_figure(numbers).axes[1]
+    assert panel.get_title() == "Your token weights"
+    assert panel.get_ylim()[1] > max(row["gate"] for row in numbers["deciles"]) > 1.02

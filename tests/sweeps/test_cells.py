@@ -1,7 +1,6 @@
 import pytest
 
 from egrsd_ds.cli import sweep as command
-from egrsd_ds.config.methods import METHODS
 from egrsd_ds.config.sweeps import resolve_sweep
 from egrsd_ds.errors import UserError
 from egrsd_ds.sweeps.cells import unfold
@@ -28,7 +27,8 @@ def test_the_named_sweeps_are_the_papers():
     ]
     assert methods(cells(source="window")) == methods(cells(source="gamma-window"))[:5]
     demo = {(c.settings.method.method, c.settings.run.seed) for c in cells(source="demo-methods")}
-    assert demo == {(method, seed) for method in METHODS.keys() - {"opd"} for seed in range(3)}
+    compared = ("sft", "grpo", "reinforce", "opsd", "crisp", "sdpo", "rlsd", "egrsd", "cl-egrsd")
+    assert demo == {(method, seed) for method in compared for seed in range(3)}
 
 
 def test_a_method_leaves_out_what_it_does_not_read_and_runs_once():

@@ -57,6 +57,13 @@ def test_a_fault_gets_its_own_diagnosis(given, faults, tmp_path, messages):
     assert faults <= found if "collapse" in faults else found == faults
 
 
+@pytest.mark.long
+def test_a_collapse_under_a_worse_teacher_names_the_teacher(tmp_path, messages):
+    train(method="sdpo", output_dir=tmp_path)  # the demo model cannot use a bare answer
+    assert "collapse" in diagnosed(messages)
+    assert "copies its teacher" in messages.text and "--sibling-reasoning true" in messages.text
+
+
 @pytest.mark.parametrize("mask", [False, True])
 def test_a_sampler_that_drops_much_of_the_mass_is_named_at_step_1(
     mask, small_models, tmp_path, messages
