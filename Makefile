@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: install demo example lint test test-long test-vllm test-wheel bench docs
+.PHONY: install demo example lint test test-long test-vllm test-wheel bench docs figures
 
 install: .venv/.installed
 
@@ -52,11 +52,12 @@ test: install
 	$(PYTEST) -m 'not long and not vllm'
 
 # Its tests of ssh and Slurm start daemons of their own, as root, in network namespaces.
-test-long: install .venv-bench/trl
+test-long: install .venv-bench/trl .venv-vllm/.installed
 	@for program in ip sshd pdsh munged slurmctld slurmd sbatch; do command -v $$program >/dev/null || { \
 		echo "$$program is missing. As root: apt-get install iproute2 openssh-server pdsh slurm-wlm munge"; \
 		exit 1; }; done
 	PYTHONPATH=.venv-bench $(PYTEST) --dist loadgroup -m 'long and not vllm'
+	OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'long and vllm'
 
 test-vllm: .venv-vllm/.installed
 	OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'vllm and not long'
@@ -73,3 +74,6 @@ bench: install .venv-bench/trl
 
 docs: install
 	$(BIN)/python -m egrsd_ds.config.reference > docs/settings.md
+
+figures: install
+	$(BIN)/python -m benchmarks.figures

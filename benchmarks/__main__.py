@@ -192,7 +192,7 @@ def main() -> None:
         if unknown := set(args.names) - known.keys():
             parser.error(f"no benchmark {', '.join(unknown)}")
         if not DATA.is_dir():
-            parser.error(f"no public data in {DATA}; set EGRSD_TEST_DATA (docs/architecture.md)")
+            parser.error(f"no public data in {DATA}; set EGRSD_TEST_DATA (docs/testing.md)")
 
         print("| Benchmark | Side | Seconds | × first | Peak MB | × first | Notes |")
         print("|---" * 7 + "|")

@@ -1,6 +1,6 @@
 """Compares `egrsd plan` with the measured peak of real runs on CPU.
 
-    python benchmarks/plan.py --tokenizer FOLDER [CASE ...]
+    python -m benchmarks.plan --tokenizer FOLDER [CASE ...]
 
 FOLDER holds Qwen3's tokenizer. Each case trains a random Qwen3 in a process of its own, and a
 different part dominates each. The exit status is 1 if an estimate is more than 25% off.

@@ -2,17 +2,16 @@
 
 import importlib
 import re
-import subprocess
 
 import pytest
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.cli.main import COMMANDS
 from egrsd_ds.config.recipes import recipe_layers
-from tests.support.manual import PAGES, our_words, shell_lines
-from tests.support.runs import BIN, ROOT, environment
+from tests.support.manual import PAGES, our_words, shell_blocks
+from tests.support.runs import ROOT
 
-LINES = list(dict.fromkeys(line for page in PAGES for line in shell_lines(page)))
+LINES = list(dict.fromkeys(x for page in PAGES for block in shell_blocks(page) for x in block))
 
 
 class Parsed(Exception):
@@ -44,11 +43,24 @@ def test_the_make_targets_and_files_that_commands_name_exist():
     assert files and [name for name in files if not (ROOT / name).exists()] == []
 
 
-@pytest.mark.long
-def test_the_tutorial_runs_as_it_is_written(tmp_path):
-    lines = [line for line in shell_lines(ROOT / "docs" / "tutorial.md") if our_words(line)]
-    script = "\n".join(['set -e; PATH="$0:$PATH"', *lines])
-    command = ["bash", "-c", script, str(BIN)]
-    done = subprocess.run(command, cwd=tmp_path, env=environment(), capture_output=True, text=True)
-    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
-    assert (tmp_path / "merged" / "model.safetensors").is_file()
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    broken = []
+    for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{file}#{anchor}")
+    assert broken == []
+    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
+
+
+def test_the_files_that_the_architecture_page_names_exist():
+    named = re.findall(r"`([a-z_/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    files = [str(path) for top in ("egrsd_ds", "tests") for path in (ROOT / top).rglob("*.py")]
+    assert named and [n for n in named if not any(f.endswith(f"/{n}") for f in files)] == []

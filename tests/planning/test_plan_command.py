@@ -19,7 +19,7 @@ def plan(public_data, capsys):
 def test_the_docs_show_todays_estimate_for_the_papers_machine(plan, pytestconfig):
     printed = plan("--devices=8", "--device-memory-gb=80")
     assert "\nFits" in printed
-    assert printed.partition("\n")[2] in (pytestconfig.rootpath / "docs/planning.md").read_text()
+    assert printed.partition("\n")[2] in (pytestconfig.rootpath / "docs/gpu.md").read_text()
 
 
 @pytest.mark.parametrize(("devices", "size", "alters"), [(8, 24, False), (1, 12, True)])

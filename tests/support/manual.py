@@ -5,7 +5,9 @@ import shlex
 
 from tests.support.runs import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# In the order of reading: the other pages use what the tutorial has made.
+_FIRST = [ROOT / "README.md", ROOT / "docs" / "tutorial.md"]
+PAGES = list(dict.fromkeys([*_FIRST, *sorted((ROOT / "docs").glob("*.md"))]))
 _SCRIPTS = {
     "launchers/train.py": ["train"],
     "launchers/slurm.sbatch": ["train"],
@@ -15,14 +17,21 @@ _SCRIPTS = {
     "egrsd": [],
     "egrsd_ds": [],
 }
+_NEEDS_GPU = re.compile(r"Qwen/|--recipe (qwen|NAME)|constraints-gpu|--tensor-parallel|vllm serve")
 
 
-def shell_lines(page):
-    """Those of its shell blocks, and those after a `$` in any other."""
+def shell_blocks(page):
+    """The lines of each of its shell blocks, and those after a `$` in any other."""
     for kind, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.M | re.S):
-        for line in block.replace("\\\n", " ").splitlines():
-            if kind in ("bash", "sh") or line.startswith("$ "):
-                yield line.removeprefix("$ ")
+        lines = block.replace("\\\n", " ").splitlines()
+        lines = lines if kind in ("bash", "sh") else [x[2:] for x in lines if x.startswith("$ ")]
+        if lines:
+            yield lines
+
+
+def needs_gpu(block):
+    """Whether it works on a model of billions of parameters, or needs CUDA itself."""
+    return any(_NEEDS_GPU.search(line) and not line.startswith("egrsd plan") for line in block)
 
 
 def our_words(line):
