@@ -11,6 +11,7 @@ from typing import Any
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.terminal import progress
 
 # Some readers end a line at these too, though JSON lets them stand unescaped.
 _LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
@@ -64,8 +65,9 @@ def main(argv: list[str]) -> int:
     if check:
         from egrsd_ds.rewards.check import check_golds
 
-        faults = {fault.number: fault.reason for fault in check_golds(loaded.problems)}
         total = len(loaded.problems)
+        with progress("Checking", total) as show:
+            faults = {f.number: f.reason for f in check_golds(loaded.problems, show=show)}
         print(
             f"The reward is meaningless on {len(faults):,} of {total:,} problems.", file=sys.stderr
         )

@@ -1,5 +1,7 @@
 """Finds the subcommand, and turns expected errors into a message and an exit status."""
 
+import atexit
+import gc
 import importlib
 import io
 import shlex
@@ -67,6 +69,7 @@ def _dispatch(words: list[str]) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `egrsd`. A user's mistake gives status 2, and a run that cannot go on gives 1."""
     show_messages()
+    atexit.register(gc.freeze)  # or Python spends seconds searching torch for garbage as it exits
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale must not end a command
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -16,6 +16,7 @@ from egrsd_ds.evaluation.mlflow_run import evaluation_tracker, log_result
 from egrsd_ds.evaluation.resume import write_state
 from egrsd_ds.evaluation.samples_file import writing
 from egrsd_ds.evaluation.summary_file import SUMMARY, Result, read_result
+from egrsd_ds.jobs.imports import importing
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.models.source import open_source
@@ -92,15 +93,16 @@ def _load(
     if not unfinished:
         return lambda evaluation, folder: True, {}
 
-    from egrsd_ds.evaluation.sampling import (
-        Evaluator,
-        Share,
-        answer_forcing,
-        plan_tasks,
-        warn_of_tight_prompts,
-    )
-    from egrsd_ds.models.loading import choose_dtype
-    from egrsd_ds.rollout.choice import open_for_evaluation
+    with importing("torch", "transformers", "peft"):
+        from egrsd_ds.evaluation.sampling import (
+            Evaluator,
+            Share,
+            answer_forcing,
+            plan_tasks,
+            warn_of_tight_prompts,
+        )
+        from egrsd_ds.models.loading import choose_dtype
+        from egrsd_ds.rollout.choice import open_for_evaluation
 
     protocol, run, world, stop = settings.protocol, settings.run, job.world, job.stop
     source = open_source(settings.model, settings.prompts.chat_template)

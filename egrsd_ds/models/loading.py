@@ -1,6 +1,7 @@
 """Loads a model's weights as a `Policy`, and refuses one that it would compute wrongly."""
 
 import hashlib
+import logging
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered, is_sharded
 from egrsd_ds.models.source import ModelSource, loading
 from egrsd_ds.models.verification import choose_path
+
+logger = logging.getLogger(__name__)
 
 _FINGERPRINT_VALUES = 4096  # read from the start of each tensor
 
@@ -37,6 +40,7 @@ def load_policy(
     attention = choose_attention(settings.attention, device, dtype)
     # cuDNN's attention builds a plan for every new length, and nearly every length here is new.
     torch.backends.cuda.enable_cudnn_sdp(False)
+    logger.info("Loading %s, and checking it against its own forward pass...", settings.model)
     model = load_model(source, settings.model, dtype)
     policy = Policy(model, head_memory_mb=settings.head_memory_mb)
     policy.place(device, move=not is_sharded(policy))

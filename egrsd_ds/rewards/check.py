@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -28,7 +28,9 @@ class Fault:
 
 
 def check_golds(
-    problems: Sequence[Gradable], settings: GradingSettings | None = None
+    problems: Sequence[Gradable],
+    settings: GradingSettings | None = None,
+    show: Callable[[int, str], None] = lambda done, note: None,
 ) -> Iterator[Fault]:
     """Grades each gold against itself and against a changed copy."""
     numbered = enumerate(problems, start=1)
@@ -38,6 +40,7 @@ def check_golds(
             for (number, problem), (own, changed) in zip(batch, trials, strict=True):
                 if reason := _reason(problem, own.result(), changed.result()):
                     yield Fault(number, problem.answer, reason)
+                show(number, "")
 
 
 def _trials(problem: Gradable, grader: Grader) -> tuple[Future[Verdict], Future[Verdict]]:

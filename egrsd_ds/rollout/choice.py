@@ -216,6 +216,7 @@ def _start_vllm(
 
     def start() -> None:
         nonlocal engine
+        logger.info("Starting vLLM...")
         engine = VllmEngine(source, shape, world)
         engine.rehearse(trial)
 

@@ -10,6 +10,7 @@ from egrsd_ds.config.resolve import resolve_training
 from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.jobs.imports import importing
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.launch.heartbeat import note_progress
@@ -82,8 +83,9 @@ def _prepare(job: Job, settings: TrainSettings) -> tuple[TrainInputs, Datasets, 
 
 
 def _trainer(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | None) -> "Trainer":
-    from egrsd_ds.objectives.custom import token_weights
-    from egrsd_ds.training.trainer import build_trainer
+    with importing("torch", "transformers", "peft", "deepspeed"):
+        from egrsd_ds.objectives.custom import token_weights
+        from egrsd_ds.training.trainer import build_trainer
 
     settings, world, cleanup = inputs.settings, job.world, job.cleanup
     if settings.method.token_weights:  # a wrong path is refused before a model loads

@@ -1,6 +1,7 @@
 """Builds a run's parts from its settings: the one place that sees all of them."""
 
 import functools
+import logging
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -35,6 +36,8 @@ from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.rollouts import Collector, training_distribution
 from egrsd_ds.training.step import Stepper
 from egrsd_ds.world import World
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -122,6 +125,7 @@ def build_trainer(
         free = functools.partial(free_bytes, world.device, world.local_size)
         # Under ZeRO-3 memory is short, and a layer's activations could hold its gathered weights.
         policy.checkpoint_activations((lambda: 0) if is_sharded(policy) else free)
+    logger.info("Starting DeepSpeed...")
     engine = Engine(policy, adapters, config, settings.optimizer, world)
     cleanup.callback(engine.close)
     fingerprints = {"model": fingerprint(policy)}
