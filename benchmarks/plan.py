@@ -1,6 +1,6 @@
 """Compares `egrsd plan` with the measured peak of real runs on CPU.
 
-    python -m benchmarks.plan --tokenizer FOLDER [CASE ...]
+    python benchmarks/plan.py --tokenizer FOLDER [CASE ...]
 
 FOLDER holds Qwen3's tokenizer. Each case trains a random Qwen3 in a process of its own, and a
 different part dominates each. The exit status is 1 if an estimate is more than 25% off.
@@ -35,6 +35,8 @@ from egrsd_ds.planning.machine import for_this_machine
 from egrsd_ds.planning.memory import estimate, on_heap
 from egrsd_ds.planning.tracing import Tracer, read_config
 from egrsd_ds.training.prompt_builder import make_prompt_builder
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.models import MINI_QWEN3
 
 MB = 2**20

@@ -39,7 +39,7 @@ USABLE_SHARE = 0.9
 
 _FP32 = 4
 _FUSED_SHARE = 2 / 3  # of a layer's matrices: q, k, v, gate and up
-# A CPU's peak is the whole process's. `python -m benchmarks.plan --process` measures these two.
+# A CPU's peak is the whole process's. `python benchmarks/plan.py --process` measures these two.
 _LIBRARY_BYTES = 650 * MB
 _TOKENIZER_BYTES = 650  # for each entry of the vocabulary
 _HEAP_GROWTH = 0.75  # for each byte that a layer makes; `benchmarks/plan.py --heap` measures it

@@ -135,7 +135,7 @@ def _train(folder):
 
     with (
         mock.patch.object(Stepper, "run", watched),
-        mock.patch.object(run_log, "Tracker") as mlflow,
+        mock.patch.object(run_log, "open_tracker") as mlflow,
     ):
         mlflow.return_value.run_id = None
         mlflow.return_value.__exit__.return_value = False

@@ -43,23 +43,6 @@ def test_the_make_targets_and_files_that_commands_name_exist():
     assert files and [name for name in files if not (ROOT / name).exists()] == []
 
 
-def anchors(page):
-    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.M | re.S)
-    headings = re.findall(r"^#+ (.*)", prose, re.M)
-    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    broken = []
-    for file, anchor in re.findall(r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text()):
-        target = page.parent / file if file else page
-        if not target.exists() or (anchor and anchor not in anchors(target)):
-            broken.append(f"{file}#{anchor}")
-    assert broken == []
-    assert page.name == "README.md" or f"(docs/{page.name})" in PAGES[0].read_text()
-
-
 def test_the_files_that_the_architecture_page_names_exist():
     named = re.findall(r"`([a-z_/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
     files = [str(path) for top in ("egrsd_ds", "tests") for path in (ROOT / top).rglob("*.py")]

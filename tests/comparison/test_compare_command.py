@@ -12,7 +12,7 @@ from markdown_it import MarkdownIt
 from egrsd_ds.cli import compare
 from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
+from egrsd_ds.evaluation.mlflow_run import evaluation_tracker, log_result
 from egrsd_ds.evaluation.resume import write_state
 from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.reports.frontier import Point, pareto
@@ -89,7 +89,7 @@ def test_mlflow_runs_and_experiments_give_what_folders_give(tmp_path):
     for name, subject, right in (("base", UNTRAINED, 10), ("last", trained(), 13)):
         subject = replace(subject, training_run_id=training.run_id)
         result = write_result(tmp_path / "run" / name, subject, right)
-        with open_tracker(result.folder, settings, subject) as tracker:
+        with evaluation_tracker(result.folder, settings, subject) as tracker:
             log_result(tracker, result, settings)
         ids.append(tracker.run_id)
     ways = [["run"], [training.run_id, ids[1], "run"], ["--experiment", experiment]]

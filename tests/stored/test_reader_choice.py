@@ -3,7 +3,6 @@
 import hashlib
 import json
 import shutil
-from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -12,6 +11,7 @@ from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.config.resolve import resolve_training
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation import inputs as evaluation
+from egrsd_ds.jobs.job import start_job
 from egrsd_ds.training import inputs as training
 
 STORED = Path(__file__).parent / "v1"
@@ -45,8 +45,8 @@ def test_a_run_resumes_either_way_but_not_on_other_rows(file, tmp_path, messages
             run / "config.yaml", dataset=file, output_dir=run, resume=True, **given
         )
         datasets = training.Datasets()
-        with ExitStack() as cleanup:
-            assert training.read_inputs(settings, datasets, cleanup).checkpoint
+        with start_job(settings.run, "") as job:
+            assert training.read_inputs(job, settings, datasets).checkpoint
         return datasets.problems[0].answer
 
     assert resumed() == "1" and "--answer-format" in messages.text and "--reader 2" in messages.text
@@ -68,8 +68,8 @@ def test_an_evaluation_keeps_its_reading_and_a_new_one_gets_the_options(file, tm
 
     def asked(**given):
         settings = resolve_evaluation(folder / "config.yaml", benchmark=file, **given)
-        with ExitStack() as cleanup:
-            return evaluation.read_inputs(settings, cleanup).benchmarks.problems[0].problem
+        with start_job(settings.run, "") as job:
+            return evaluation.read_inputs(job, settings).benchmarks.problems[0].problem
 
     assert asked(output_dir=folder) == "+2" and "another --output-dir" in messages.text
     new = {"answer_format": "index0", "problem_template": "{options}\\n{question}"}

@@ -11,7 +11,7 @@ from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.config.training import RunSettings
 from egrsd_ds.doctor.outcomes import Failed
 from egrsd_ds.doctor.services import check_mlflow
-from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
+from egrsd_ds.evaluation.mlflow_run import evaluation_tracker, log_result
 from egrsd_ds.sweeps.processes import Pool
 from egrsd_ds.tracking import run as runs
 from egrsd_ds.tracking.tracker import Tracker, run_id_of, send_pending
@@ -36,7 +36,7 @@ def job(folder, step=1, experiment=None, **options):
 
 def evaluation(name, subject, **flags):
     settings, result = resolve_evaluation(**flags), write_result(Path(name), subject, 10)
-    with open_tracker(result.folder, settings, subject) as tracker:
+    with evaluation_tracker(result.folder, settings, subject) as tracker:
         log_result(tracker, result, settings)
     return tracker.run_id
 

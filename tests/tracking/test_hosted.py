@@ -13,7 +13,7 @@ import pytest
 from egrsd_ds.cli.main import main
 from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.doctor.services import check_mlflow
-from egrsd_ds.evaluation.mlflow_run import log_result, open_tracker
+from egrsd_ds.evaluation.mlflow_run import evaluation_tracker, log_result
 from egrsd_ds.tracking import retries
 from egrsd_ds.tracking.store import Store
 from egrsd_ds.tracking.tracker import Tracker, client, run_id_of
@@ -50,7 +50,7 @@ def train_and_evaluate(experiment, evaluated_in=None):
     for name, subject, right in (("base", UNTRAINED, 10), ("last", trained(), 13)):
         result = write_result(Path(name), replace(subject, training_run_id=training.run_id), right)
         (result.folder / "config.yaml").touch()
-        with open_tracker(result.folder, settings, result.subject) as tracker:
+        with evaluation_tracker(result.folder, settings, result.subject) as tracker:
             log_result(tracker, result, settings)
     return training
 
