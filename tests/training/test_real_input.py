@@ -31,7 +31,9 @@ def test_the_documented_command_trains_and_logs(tmp_path):
     ours = [line for line in (tmp_path / "log").read_text().splitlines() if line[:1] != "["]
     assert ours[0].startswith("Recipe: demo")
     assert "egrsd eval --adapter runs/" in ours[-1]
-    assert len(ours) <= 12, "the libraries must stay quiet"
+    waits = [line.split()[0] for line in ours if line.endswith("...")]
+    assert waits == ["Importing", "Loading", "Starting"]
+    assert len(ours) - len(waits) <= 11, "the libraries must stay quiet"
 
     (folder,) = (tmp_path / "runs").iterdir()
     assert metrics(folder, "step") == [1, 2]
