@@ -1,4 +1,5 @@
 import json
+import logging
 from statistics import fmean
 
 import pytest
@@ -33,11 +34,13 @@ def test_the_script_builds_the_shipped_architecture_and_tokenizer(tmp_path):
 
 
 @pytest.mark.parametrize("seeds", [[0], pytest.param([0, 1, 2], marks=pytest.mark.long)], ids=str)
-def test_training_makes_held_out_answers_better_and_shorter(seeds, tmp_path):
+def test_training_makes_held_out_answers_better_and_shorter(seeds, tmp_path, messages):
     before = evaluate(samples=1, output_dir=tmp_path / "before").last
     after = []
     for seed in seeds:
+        messages.clear()
         adapter = train(seed=seed, output_dir=tmp_path / str(seed)).adapter
+        assert not [record for record in messages.records if record.levelno >= logging.WARNING]
         after.append(
             evaluate(adapter=adapter, samples=1, output_dir=tmp_path / f"after{seed}").last
         )

@@ -59,6 +59,7 @@ def test_no_word_is_in_two_splits_and_each_fact_is_asked_for_equally_often():
         seen |= words
 
 
+@pytest.mark.long
 def test_distilgpt2_learns_in_a_few_steps_with_no_warning(messages):
     run = train(recipe=RECIPE, max_steps=8, batch_size=16, learning_rate=4e-4)
     assert not warnings(messages)
@@ -77,6 +78,7 @@ def test_without_the_mask_the_first_step_warns(messages):
     assert any(re.match("Step 1: .*Add --sampling-mask", text) for text in warnings(messages))
 
 
+@pytest.mark.long
 def test_opd_brings_distilgpt2_closer_to_gpt2_on_unseen_prompts(messages):
     run = train(recipe="examples/reading/distill.yaml", max_steps=5, batch_size=4)
     assert not warnings(messages)

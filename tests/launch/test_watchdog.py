@@ -109,6 +109,7 @@ def expect(log, text, process):
     assert text in log.read_text(), log.read_text()
 
 
+@pytest.mark.long
 def test_training_waits_for_a_slow_rank_and_names_a_hung_one(tmp_path):
     (tmp_path / "sleepy.py").write_text(SLEEPY_REWARD)
     settings = flags(output_dir="run", batch_size=2, max_steps=4, save_steps=1, grade_timeout=60)

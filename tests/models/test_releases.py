@@ -103,6 +103,8 @@ def with_listed_experts(folder):
     return {"model": folder, "trust_remote_code": True, "adapter": None, "lora_rank": 2}
 
 
+@pytest.mark.long
+@pytest.mark.xdist_group("releases")
 class TestOnTwoRanks:
     CASES = ("qwen3_5_moe", "deepseek_v3", "gemma4", "gpt_oss", "bloom", "listed", "listed_zero2")
 

@@ -109,6 +109,7 @@ def test_tensor_parallelism_needs_its_ranks(tmp_path):
         evaluate(output_dir=tmp_path / "eval", tensor_parallel=2, **EVALUATION)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("run", ["trained", "shared"], ids=["two copies", "tensor parallel"])
 def test_two_ranks_train_as_one_does(run, pair):
     assert max(metrics(pair / run, "logprob_gap")) < 1e-4
@@ -116,17 +117,20 @@ def test_two_ranks_train_as_one_does(run, pair):
     assert distance(pair / run, pair / "alone") < 1e-3
 
 
+@pytest.mark.long
 def test_zero3_hands_over_the_whole_adapter_even_with_an_idle_rank(pair):
     assert [gap < 1e-4 for gap in metrics(pair / "idle", "logprob_gap")] == [True, True]
     for rank in (0, 1):
         assert max(json.loads((pair / f"rank-{rank}.json").read_text())["gaps"]) < 1e-4
 
 
+@pytest.mark.long
 def test_one_split_model_evaluates_as_two_whole_ones_do(pair):
     assert len(samples(pair / "split-2")) == 16
     assert samples(pair / "split-2") == samples(pair / "split-1")
 
 
+@pytest.mark.long
 def test_a_stop_on_one_rank_ends_its_whole_replica(pair):
     for rank in (0, 1):
         assert json.loads((pair / f"rank-{rank}.json").read_text())["done"] == [0]

@@ -1,4 +1,7 @@
-"""Each diagnosis on a real run that is built to have its fault, and none on the demo."""
+"""Each diagnosis on a real run that is built to have its fault.
+
+tests/demo/test_demo.py checks that none fires on the demo.
+"""
 
 import json
 import logging
@@ -23,11 +26,6 @@ def diagnosed(messages):
     warnings = [r.getMessage() for r in messages.records if r.levelno >= logging.WARNING]
     assert not [text for text in warnings if "try --lenient" in text]
     return {fault for fault, sign in SIGNS.items() if any(sign in text for text in warnings)}
-
-
-def test_none_fires_on_the_demo(tmp_path, messages):
-    train(output_dir=tmp_path)
-    assert not [record for record in messages.records if record.levelno >= logging.WARNING]
 
 
 def test_gold_answers_that_are_never_met(tmp_path, messages):

@@ -20,7 +20,7 @@ from tests.support.runs import ROOT, started
 pytestmark = pytest.mark.xdist_group("rehearsal")
 
 SIZES, SHIPPED = (8, 24, 64), ("zero2", "zero2_offload", "zero3", "zero3_offload")
-QUICK = [(8, "zero2"), (24, "zero2_offload"), (24, "zero3"), (64, "zero2"), (64, "zero3_offload")]
+QUICK = [(8, "zero2"), (24, "zero3")]
 JOBS = {
     "quick": QUICK,
     "others": [job for job in itertools.product(SIZES, SHIPPED) if job not in QUICK],
