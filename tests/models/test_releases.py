@@ -50,7 +50,8 @@ def gradient(run):
 def test_a_step_is_the_full_logits_oracles(name, step_on, tmp_path, monkeypatch, messages):
     outcomes, run = [], Stepper.run
     monkeypatch.setattr(Stepper, "run", lambda *a: outcomes.append(run(*a)) or outcomes[-1])
-    settings = step_on(name)
+    # The default seed draws within 1e-7 of the edge between two tokens, where rounding decides.
+    settings = step_on(name) | {"seed": 1}
     trained = train(**settings, output_dir=tmp_path / "run").adapter
     assert ("General path" if name in GENERAL else "Packed path") in messages.text
 
