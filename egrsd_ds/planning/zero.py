@@ -56,10 +56,14 @@ def zero_memory(
     optimizer = 3 * _FP32 * share
     # The bucket and its fp32 copy for the network; this rank's gradient as reduced, and in fp32.
     bucket = chosen("reduce_bucket_size", max(hidden_size**2, 1 << 24))
-    filled = min(bucket, sizes.adapter)  # on a CPU, pages that are never written cost nothing
-    update = (bucket if on_gpu else filled) * itemsize + filled * _FP32 + share * (itemsize + _FP32)
+    # On a CPU, pages that are never written cost nothing. ZeRO-3's bucket is counted whole anyway.
+    filled = min(bucket, sizes.adapter)
+    update = (bucket if on_gpu or stage == 3 else filled) * itemsize + filled * _FP32
+    update += share * (itemsize + _FP32)
     gathered = host = 0.0
     if stage == 3:
+        if itemsize < _FP32:  # it casts the reduced bucket back into a tensor of its own
+            update += filled * itemsize
         live = chosen("stage3_max_live_parameters", _LIVE_PARAMETERS)
         gathered = min(live + sizes.largest_module, sizes.weights + sizes.adapter) * itemsize
         weights, adapters = weights // ranks, adapters // ranks

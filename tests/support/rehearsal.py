@@ -23,6 +23,7 @@ from unittest.mock import patch
 import torch
 import torch.distributed as dist
 import torch.testing._internal.distributed.fake_pg  # registers the backend
+from deepspeed import DeepSpeedEngine
 from deepspeed.runtime.zero import partitioned_param_coordinator
 from deepspeed.utils import safe_get_local_fp32_param, safe_get_local_optimizer_state
 from torch.profiler import ProfilerActivity, profile, record_function
@@ -142,12 +143,20 @@ def checking_shards(restore, found):
 
 
 def measuring(run, found):
-    """Notes the peak of each phase of a step: what was there, and what the allocator added."""
+    """Notes the peak of each phase of a step: what was there, and what the allocator added.
+
+    The gradient is reduced at the end of `backward`. As in the plan, that counts for `update` too.
+    """
 
     def measured(self, *args):
-        before = tensor_bytes()
+        before, peaks = tensor_bytes(), found.setdefault("peaks", {})
+        reductions = {
+            name: record_function("phase/update")(getattr(DeepSpeedEngine, name))
+            for name in ("_flush_coalesced_reduction_zero12", "_flush_coalesced_reduction_zero3")
+        }
         with (
             patch.object(step._Clock, "phase", _marked),
+            patch.multiple(DeepSpeedEngine, **reductions),
             profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
         ):
             outcome = run(self, *args)
@@ -157,7 +166,8 @@ def measuring(run, found):
         held = list(itertools.accumulate((event.nbytes() for event in changes), initial=before))
         for phase in (event for event in events if event.name().startswith("phase/")):
             first, last = (bisect.bisect(times, t) for t in (phase.start_ns(), phase.end_ns()))
-            found.setdefault("peaks", {})[phase.name()[6:]] = max(held[first : last + 1])
+            name = phase.name().removeprefix("phase/")
+            peaks[name] = max(peaks.get(name, 0), *held[first : last + 1])
         rollout = outcome.rollouts[0]
         found.update(prompt=len(rollout.prompt), teacher_prompt=len(rollout.teacher_prompt))
         return outcome
