@@ -21,7 +21,7 @@ from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.rollout.protocol import Request, SamplingParams
 from egrsd_ds.world import World, join_world
 
 ROWS, TOKENS = 4, 256
@@ -36,7 +36,7 @@ def ours(policy: Policy, world: World, prompts: list[list[int]]) -> float:
         return False
 
     requests = [Request(tuple(prompt), TOKENS, row) for row, prompt in enumerate(prompts)]
-    sampler.generate(requests, Distribution(1.1, 0.95, 20), lambda *_: None, stop=stop)
+    sampler.generate(requests, SamplingParams(1.1, 0.95, 20), lambda *_: None, stop=stop)
     return (clock() - looks[1]) / (TOKENS - TOKENS // len(looks))
 
 

@@ -21,14 +21,14 @@ from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.rollout.protocol import Request, SamplingParams
 from egrsd_ds.world import join_world
 
 LENGTHS = [16 + 7 * row % 16 * 112 // 15 for row in range(16)]
 Prompts = list[list[int]]
 
 
-def ours(model: str, prompts: Prompts, how: Distribution) -> Callable[[], Any]:
+def ours(model: str, prompts: Prompts, how: SamplingParams) -> Callable[[], Any]:
     world, settings = join_world(), ModelSettings(model=model, dtype="float32")
     policy = load_policy(open_source(settings), settings, world.device)
     adapters = Adapters(policy, new_lora_config(policy, LoraSettings()))
@@ -46,11 +46,11 @@ def _peer(model: str, prompts: Prompts) -> tuple[Any, Any, Any]:
     return network.to(device).eval(), tokenizer, batch
 
 
-def _settings(how: Distribution) -> dict[str, Any]:
+def _settings(how: SamplingParams) -> dict[str, Any]:
     return {"temperature": how.temperature, "top_p": how.top_p, "top_k": how.top_k}
 
 
-def transformers(model: str, prompts: Prompts, how: Distribution) -> Callable[[], Any]:
+def transformers(model: str, prompts: Prompts, how: SamplingParams) -> Callable[[], Any]:
     network, _, batch = _peer(model, prompts)
     ends = batch.input_ids.shape[1] + torch.tensor(LENGTHS, device=batch.input_ids.device)
     options = {"do_sample": True, "max_new_tokens": max(LENGTHS), **_settings(how)}
@@ -58,7 +58,7 @@ def transformers(model: str, prompts: Prompts, how: Distribution) -> Callable[[]
     return lambda: network.generate(**batch, **options, stopping_criteria=criteria)
 
 
-def deepspeed(model: str, prompts: Prompts, how: Distribution) -> Callable[[], Any]:
+def deepspeed(model: str, prompts: Prompts, how: SamplingParams) -> Callable[[], Any]:
     from deepspeed.runtime.rollout import HybridEngineRollout, RolloutRequest, SamplingConfig
 
     network, tokenizer, batch = _peer(model, prompts)
@@ -81,7 +81,7 @@ def main() -> None:
 
     tokenizer = AutoTokenizer.from_pretrained(args.model)
     prompts = [tokenizer.encode(row["problem"]) for row in math500(len(LENGTHS))]
-    how = Distribution(1.1 if args.top_k else 1.0, 0.95, args.top_k)
+    how = SamplingParams(1.1 if args.top_k else 1.0, 0.95, args.top_k)
     run, seconds = sides[args.side](args.model, prompts, how), []
     for _ in range(1 + args.repeats):
         start = clock()

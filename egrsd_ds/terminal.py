@@ -15,7 +15,7 @@ _LIBRARIES = ("DeepSpeed", "transformers", "peft", "datasets", "huggingface_hub"
 _SECONDS_BETWEEN_LINES = 10
 
 
-def is_first_rank() -> bool:
+def is_rank_zero() -> bool:
     """Whether this process speaks for the job, under any launcher or none."""
     return launch_layout().rank == 0
 
@@ -36,7 +36,7 @@ class _Stderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
             print(f"Warning: {record.getMessage()}", file=sys.stderr, flush=True)
-        elif is_first_rank():
+        elif is_rank_zero():
             print(record.getMessage(), file=sys.stderr, flush=True)
 
 
@@ -73,7 +73,7 @@ def _is_error(record: logging.LogRecord) -> bool:
 @contextmanager
 def progress(title: str, total: int, done: int = 0) -> Iterator[Callable[[int, str], None]]:
     """Yield `show(done, note)`: a bar on a terminal, and a line now and then in a log file."""
-    if not is_first_rank():
+    if not is_rank_zero():
         yield lambda done, note: None
     elif sys.stderr.isatty():
         from rich import progress as bars

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.launch import Layout, launch_layout
 from egrsd_ds.launch.rendezvous import Rendezvous
 from egrsd_ds.launch.watchdog import UNLIMITED, Watchdog, running_watchdog
@@ -29,7 +30,7 @@ class World:
     host_group: Any = None  # gloo, so that exchanging values never waits for the GPU
 
     @property
-    def is_first(self) -> bool:
+    def is_rank_zero(self) -> bool:
         return self.rank == 0
 
     def gather(self, value: T) -> list[T]:
@@ -46,12 +47,12 @@ class World:
         dist.all_reduce(count, group=self.host_group)
         return bool(count)
 
-    def from_first(self, work: Callable[[], T]) -> T:
+    def broadcast(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0 alone. Every rank gets its result, or raises its message."""
         if self.size == 1:
             return work()
         box: list[Any] = [None]
-        if self.is_first:
+        if self.is_rank_zero:
             try:
                 box = [work()]
             except (UserError, RunError) as error:
@@ -97,7 +98,7 @@ def _joined(layout: Layout, timeout: int) -> World:
         )
         host_group = new_host_group(timeout)
     elif dist.get_backend() != "fake":  # which plays one rank, with no others to meet
-        store: Any = dist.PrefixStore("egrsd", dist.distributed_c10d._get_default_store())
+        store: Any = dist.PrefixStore("egrsd", torch_internals.default_store())
         _watch(layout, store.clone, "the caller's process group", timeout)
         host_group = new_host_group(timeout)
     return World(layout.rank, layout.size, layout.local_size, device, host_group)
@@ -130,9 +131,7 @@ def _watch(layout: Layout, connect: Callable[[], dist.Store], address: str, time
             "reaches MASTER_ADDR and MASTER_PORT. If they only start slowly, raise --rank-timeout."
         )
     # The groups of DeepSpeed and vLLM take these defaults; NCCL's would abort after ten minutes.
-    vars(dist.distributed_c10d).update(
-        default_pg_timeout=UNLIMITED, default_pg_nccl_timeout=UNLIMITED
-    )
+    torch_internals.set_default_timeouts(UNLIMITED)
 
 
 def _meeting_place(layout: Layout) -> Rendezvous:

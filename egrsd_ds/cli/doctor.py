@@ -43,7 +43,7 @@ def main(argv: list[str]) -> int:
         ) from error
 
     def show(text: object) -> None:
-        if world.is_first:
+        if world.is_rank_zero:
             print(text, flush=True)
 
     show("\n".join([*describe(world), ""]))

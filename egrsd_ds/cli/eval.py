@@ -6,7 +6,7 @@ import shlex
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.eval_settings import ALIASES, EvalSettings, resolve_evaluation
 from egrsd_ds.config.fields import flag
-from egrsd_ds.terminal import is_first_rank
+from egrsd_ds.terminal import is_rank_zero
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def main(argv: list[str]) -> int:
     from egrsd_ds.evaluation.score_table import as_text
 
     done = evaluate(settings)
-    if is_first_rank():
+    if is_rank_zero():
         for result in done.results:
             print(f"\n{as_text(result)}", flush=True)
     if done.stop_signal is not None:

@@ -7,7 +7,7 @@ from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.resolve import resolve_training, takes_demo
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.terminal import is_first_rank
+from egrsd_ds.terminal import is_rank_zero
 
 logger = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def main(argv: list[str]) -> int:
 
     if trial:
         report = preflight(settings)
-        if is_first_rank():
+        if is_rank_zero():
             print(report)
         return 0
     result = train(settings)

@@ -14,6 +14,7 @@ from egrsd_ds.data.csv_rows import HEADER_WITHIN, header_names, warn_of_doubts
 from egrsd_ds.data.location import Location, Records, Wanted, Warn
 from egrsd_ds.data.number_formats import shown_date, shown_number
 from egrsd_ds.errors import UserError
+from egrsd_ds.internals.openpyxl import path_in_archive
 
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_CELLS = 5_000_000  # of one sheet, counting the empty ones before each row's last
@@ -75,7 +76,7 @@ def _cells(
 
     merges: dict[int, dict[int, int]] = {}  # first row -> column -> last row
     # openpyxl's streaming reader does not report merged cells.
-    for area in _MERGED.findall(archive.read(values._worksheet_path)):
+    for area in _MERGED.findall(archive.read(path_in_archive(values))):
         left, top, _, bottom = range_boundaries(area.decode())
         merges.setdefault(top, {})[left - 1] = bottom
     for sheet in (values, formulas):

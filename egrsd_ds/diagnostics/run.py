@@ -68,17 +68,17 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
     evaluation, run = settings.evaluation, settings.evaluation.run
     with start_job(run, _MEMORY_REMEDIES) as job:
         world = job.world
-        origin = world.from_first(lambda: find_origin(settings))
+        origin = world.broadcast(lambda: find_origin(settings))
         source = open_source(evaluation.model, evaluation.prompts.chat_template)
         teacher = open_teacher(evaluation.model, settings.scoring, source)
         prompt_builder = _prompt_builder(settings, source)
         prompt_builder = replace(
-            prompt_builder, window=(teacher or source).window(prompt_builder.window)
+            prompt_builder, max_length=(teacher or source).max_length(prompt_builder.max_length)
         )
         if path := settings.scoring.token_weights:  # a wrong path is refused before sampling
             token_weights.cache_clear()
             token_weights(path)
-        folder = world.from_first(lambda: _locked_folder(job))
+        folder = world.broadcast(lambda: _locked_folder(job))
 
         samples = Path(settings.report.completions or folder / EVALUATION).expanduser()
         if not settings.report.completions:
@@ -88,7 +88,7 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
             gc.collect()  # the sampler's copy of the model must go before the next is loaded
             torch.cuda.empty_cache()
         most = settings.selection.max_new_tokens
-        traces, fitting = world.from_first(
+        traces, fitting = world.broadcast(
             lambda: fit_traces(saved_samples(samples, settings), source, prompt_builder, most)
         )
         for note in (*origin.notes, *fitting):
@@ -99,7 +99,7 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
         scored, scoring = Scorer(
             settings, source, teacher, prompt_builder, origin.teacher_file, world
         ).score(traces)
-        if not world.is_first:
+        if not world.is_rank_zero:
             return Diagnosis(folder)
         context = Context(
             subject=_subject(settings, origin, samples),
@@ -121,7 +121,9 @@ def _prompt_builder(settings: DiagnoseSettings, source: ModelSource) -> PromptBu
     concise = settings.method.spec.context == "concise"
     teacher = TeacherPrompts(student, settings.teacher_prompts, concise=concise)
     teacher.shortest(Problem(""))  # a template that refuses the teacher does so before sampling
-    return PromptBuilder(student, teacher, source.window(settings.report.max_length or sys.maxsize))
+    return PromptBuilder(
+        student, teacher, source.max_length(settings.report.max_length or sys.maxsize)
+    )
 
 
 def _locked_folder(job: Job) -> Path:

@@ -121,7 +121,7 @@ class Scorer:
         if cut := sum(row.reference_cut for row in rows.values()):
             notes.append(
                 f"For {cut:,} of {len(traces):,} completions the reference lost its middle, to "
-                f"fit {self._prompt_builder.window:,} tokens."
+                f"fit {self._prompt_builder.max_length:,} tokens."
             )
         if self._policy.dtype != torch.float32:
             notes.append(
@@ -137,7 +137,7 @@ class Scorer:
         if reference := given_reference(context, problem):
             problem = replace(problem, solution=reference.solution)
         return self._prompts.prompt(
-            problem, self._prompt_builder.window - len(trace.tokens), analysis
+            problem, self._prompt_builder.max_length - len(trace.tokens), analysis
         )
 
     def _passes(

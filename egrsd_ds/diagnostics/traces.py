@@ -137,7 +137,7 @@ def fit_traces(
             np.array(tokens[: min(kept, room)], np.int32),
             len(tokens),
         )
-    window = f"the limit of {prompt_builder.window:,} tokens (the model's, or --max-length)"
+    window = f"the limit of {prompt_builder.max_length:,} tokens (the model's, or --max-length)"
     if not traces:
         cause = f"no prompt fits {window}" if counts["unfit"] else "they are empty, or not there"
         raise UserError(f"No completion can be scored: {cause}. Check {SAMPLES} or --completions.")
@@ -165,7 +165,7 @@ def _room(problem: Problem, length: int, prompt_builder: PromptBuilder) -> int:
     if teacher is None or length <= room - share:
         return room - share
     # Measured in the prompt, as a text alone may tokenise differently.
-    needed = len(teacher.prompt(problem, prompt_builder.window).ids) - teacher.shortest(problem)
+    needed = len(teacher.prompt(problem, prompt_builder.max_length).ids) - teacher.shortest(problem)
     if teacher.needs_analysis:
         needed += teacher.settings.analysis_tokens
     return room - min(max(needed, 0), share)

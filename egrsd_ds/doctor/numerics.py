@@ -48,7 +48,7 @@ def check_head(model: ModelSettings, world: World) -> str:
 def require_packed(policy: Policy, model: ModelSettings) -> None:
     """A run would fall back and be slow. With the built-in model, this machine is at fault."""
     if policy.packed_path is None and model.attention != "native":
-        raise Failed(f"the model left the packed path, since {policy.obstacle}")
+        raise Failed(f"the model left the packed path, since {policy.fallback_reason}")
 
 
 def check_attention(model: ModelSettings, world: World) -> str:

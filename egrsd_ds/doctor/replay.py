@@ -9,7 +9,7 @@ from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.decoding import Decoder
-from egrsd_ds.rollout.protocol import Completion, Distribution, Request
+from egrsd_ds.rollout.protocol import Completion, Request, SamplingParams
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
 from egrsd_ds.training.health import GAP_LIMIT
 from egrsd_ds.world import World
@@ -27,12 +27,12 @@ def check_replay(model: ModelSettings, world: World) -> str:
     prompt, rows = tuple(source.tokenizer.encode("3+9-4+7=")), len(_LENGTHS)
     requests = [Request(prompt[row:], length, row) for row, length in enumerate(_LENGTHS)]
     scratch = Scratch(rows, max(_LENGTHS), spare=2**30)
-    decoder = Decoder(policy, requests, Distribution(), (), rows, bool, decoding_head(scratch))
+    decoder = Decoder(policy, requests, SamplingParams(), (), rows, bool, decoding_head(scratch))
     done: dict[int, Completion] = {}
     with lean_layers(sibling_layers(policy), scratch, adapted=False):
         decoder.run(done.__setitem__, bool)
-    if decoder.replayer.obstacle:
-        raise Failed(f"decoding steps are not replayed, since {decoder.replayer.obstacle}")
+    if decoder.replayer.fallback_reason:
+        raise Failed(f"decoding steps are not replayed, since {decoder.replayer.fallback_reason}")
 
     packed = pack([(requests[row].prompt, own.tokens) for row, own in done.items()], world.device)
     scored = policy.run(packed, lambda head, hidden: head.logprobs(hidden, packed.tokens))

@@ -21,7 +21,7 @@ from egrsd_ds.models.packing import Packed, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.choice import make_sampler
-from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler
+from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.training.engine import Engine, engine_config, sharded_loading
 from egrsd_ds.training.health import GAP_LIMIT
@@ -45,7 +45,7 @@ class Bench:
     def sample(self) -> tuple[Packed, Tensor]:
         """Fresh rollouts, and the sampler's log-probability of each of their tokens."""
         done: dict[int, Completion] = {}
-        self.sampler.generate(self.requests, Distribution(1.1, 0.95, 20), done.__setitem__)
+        self.sampler.generate(self.requests, SamplingParams(1.1, 0.95, 20), done.__setitem__)
         pairs = [(self.requests[index].prompt, found.tokens) for index, found in done.items()]
         logprobs = [value for found in done.values() for value in found.logprobs]
         return pack(pairs, self.policy.device), torch.tensor(logprobs)

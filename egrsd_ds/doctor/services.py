@@ -33,7 +33,7 @@ def check_all_reduce(world: World) -> str:
 
 def check_mlflow(world: World) -> str:
     """Only rank 0 writes, as in a run."""
-    if not world.is_first:
+    if not world.is_rank_zero:
         return ""
     store = Store()
     client = RetryingClient(store.client())

@@ -31,12 +31,12 @@ def evaluate_in_place(
     stop: Callable[[], bool],
     *,
     subject: Subject | None = None,
-    window: int | None = None,
+    max_length: int | None = None,
     rank_timeout: int = RunSettings().rank_timeout,
 ) -> dict[str, float] | None:
     """Every rank calls it, and gets the flat metrics, or None if any rank was stopped.
 
-    Only rank 0's `benchmarks` and disk are used, and no global random stream. `window` is the
+    Only rank 0's `benchmarks` and disk are used, and no global random stream. `max_length` is the
     sampler's limit on a sequence, if lower than the model's. Earlier results in `folder` are
     replaced, since nothing shows that they came from these weights.
     """
@@ -47,9 +47,9 @@ def evaluate_in_place(
                 (folder / name).unlink(missing_ok=True)
         return benchmarks
 
-    shared = world.from_first(start)
+    shared = world.broadcast(start)
     assert shared is not None, "rank 0 must be given the benchmarks"
-    tasks = plan_tasks(shared, protocol, prompts, source, seed, window)
+    tasks = plan_tasks(shared, protocol, prompts, source, seed, max_length)
     share = Share(world.rank, world.size)
     forcing = answer_forcing(protocol, prompts, source)
     evaluator = Evaluator(tasks, protocol, forcing, grader, world, share, stop, rank_timeout)
@@ -63,4 +63,4 @@ def evaluate_in_place(
             evaluated = subject or Subject(model=source.location)
             return summarise(folder, evaluated, described, seed, environment).metrics()
 
-    return world.from_first(finish)
+    return world.broadcast(finish)

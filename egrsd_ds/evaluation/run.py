@@ -64,10 +64,10 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
     elif given or not isinstance(settings, EvalSettings):
         raise UserError("Give evaluate() either an EvalSettings or settings by name.")
     with start_job(settings.run, _MEMORY_REMEDIES) as job:
-        inputs = job.from_first(lambda: read_inputs(job, settings))
+        inputs = job.broadcast(lambda: read_inputs(job, settings))
         grader = job.cleanup.enter_context(WatchedGrader(settings.grading))
         fill, environment = _load(job, settings, inputs, grader)
-        root = job.from_first(lambda: _locked_root(job, settings, inputs))
+        root = job.broadcast(lambda: _locked_root(job, settings, inputs))
         recorder = _Recorder(settings, inputs, job.world, fill, environment)
         results = []
         with job.stop.listening():
@@ -80,7 +80,7 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
             root,
             tuple(results),
             None if len(results) == len(inputs.evaluations) else signal,
-            job.from_first(lambda: tuple(run_id_of(result.folder) for result in results)),
+            job.broadcast(lambda: tuple(run_id_of(result.folder) for result in results)),
             recorder.trackers[-1].view_hint() if recorder.trackers else None,
         )
 
@@ -111,7 +111,7 @@ def _load(
     requests = [task.request for task in tasks if task.request]
     if not requests:
         raise UserError(f"No prompt fits the {source.max_positions} positions of this model.")
-    if world.is_first:
+    if world.is_rank_zero:
         warn_of_tight_prompts(tasks, protocol)
     engine = open_for_evaluation(
         settings.model,
@@ -169,12 +169,12 @@ class _Recorder:
         """One evaluation from start to end, on every rank. None if it was stopped."""
         if evaluation.logged:
             logger.info("%s is already complete.", folder)
-            return self.world.from_first(lambda: read_result(folder))
+            return self.world.broadcast(lambda: read_result(folder))
         with ExitStack() as recording:
-            self.world.from_first(lambda: self._start(evaluation, folder, recording))
+            self.world.broadcast(lambda: self._start(evaluation, folder, recording))
             if self.fill(evaluation, folder):
-                return self.world.from_first(lambda: self._finish(evaluation, folder))
-            if self.world.is_first:
+                return self.world.broadcast(lambda: self._finish(evaluation, folder))
+            if self.world.is_rank_zero:
                 self.trackers[-1].status = "KILLED"
         return None
 

@@ -123,9 +123,9 @@ class SampleQueue:
     def _meet(self, report: _Report) -> _Report:
         if self._group is None:
             return self._settle([report])
-        reports: Any = [None] * self._world.size if self._world.is_first else None
+        reports: Any = [None] * self._world.size if self._world.is_rank_zero else None
         dist.gather_object(report, reports, dst=0, group=self._group)
-        box: list[Any] = [self._settle(reports) if self._world.is_first else None]
+        box: list[Any] = [self._settle(reports) if self._world.is_rank_zero else None]
         dist.broadcast_object_list(box, src=0, group=self._group)
         return box[0]
 

@@ -18,7 +18,7 @@ from egrsd_ds.evaluation.samples_file import Key, Sample, append_samples
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.forced_answers import AnswerForcing
-from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler, stream_seed
+from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams, stream_seed
 from egrsd_ds.terminal import progress
 from egrsd_ds.world import World
 
@@ -58,7 +58,7 @@ def plan_tasks(
     prompts: PromptSettings,
     source: ModelSource,
     seed: int,
-    window: int | None = None,
+    max_length: int | None = None,
 ) -> list[Task]:
     """Every sample of the protocol. Its seed depends on nothing but its place and `seed`."""
     student = StudentPrompts(source.tokenizer, replace(prompts, thinking=protocol.eval_thinking))
@@ -69,7 +69,7 @@ def plan_tasks(
         for index, problem in enumerate(benchmark.problems):
             prompt = student.prompt(problem)
             end = len(prompt.ids) + wanted + reserve
-            room = source.window(min(end, window or end)) - len(prompt.ids) - reserve
+            room = source.max_length(min(end, max_length or end)) - len(prompt.ids) - reserve
             blank = Sample(
                 benchmark=benchmark.name,
                 problem_index=index,
@@ -154,7 +154,7 @@ class Evaluator:
             sample_queue.post(sample, verdict)
 
         protocol = self.protocol
-        how = Distribution(protocol.eval_temperature, protocol.eval_top_p, protocol.eval_top_k)
+        how = SamplingParams(protocol.eval_temperature, protocol.eval_top_p, protocol.eval_top_k)
         with (
             progress(title, len(self.tasks), before) as show,
             SampleQueue(self.world, keep, self.stop, self.rank_timeout) as sample_queue,
@@ -165,4 +165,4 @@ class Evaluator:
             requests = [task.request for task in asked if task.request]
             opened = [task.blank.reasoning_open for task in asked]
             self.forcing.generate(sampler, requests, opened, how, grade, sample_queue.should_stop)
-        return self.world.from_first(lambda: kept == len(missing))
+        return self.world.broadcast(lambda: kept == len(missing))

@@ -8,6 +8,7 @@ from typing import Any
 from safetensors import safe_open
 
 from egrsd_ds.config.documents import read_json
+from egrsd_ds.internals.transformers import ignored_weight_patterns
 from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.tracking.files import to_json
@@ -31,7 +32,7 @@ def copy_unloaded_weights(source: ModelSource, model: Any, folder: Path) -> None
     """Those that the model's class passes over, such as a head for speculative decoding."""
     from safetensors.torch import save_file
 
-    patterns = getattr(model, "_keys_to_ignore_on_load_unexpected", None) or ()
+    patterns = ignored_weight_patterns(model)
     written, extra = _weight_map(folder / _INDEX, folder / _WEIGHTS), {}
     stored = _weight_map(_file(source, _INDEX), _file(source, _WEIGHTS))
     for name, shard in stored.items():

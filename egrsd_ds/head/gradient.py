@@ -8,6 +8,7 @@ from torch.autograd.function import once_differentiable
 
 from egrsd_ds.errors import UserError
 from egrsd_ds.head.tiles import spans
+from egrsd_ds.internals import torch as torch_internals
 
 # A CPU widens a whole 16-bit tensor before it multiplies it by an fp32 one, so it gets few rows.
 _CPU_ROWS = 512
@@ -43,13 +44,7 @@ class _KnownGradient(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         (gradient,) = ctx.saved_tensors
-        out = torch.empty_like(gradient) if _graph_is_kept() else gradient
+        out = torch.empty_like(gradient) if torch_internals.graph_is_kept() else gradient
         for rows in spans(len(out), _CPU_ROWS) if out.is_cpu else [slice(None)]:
             torch.mul(gradient[rows], upstream[rows, None], out=out[rows])
         return out, None, None
-
-
-def _graph_is_kept() -> bool:
-    """Whether backward may run again. Only a private function tells; without it, assume so."""
-    ask = getattr(torch._C._autograd, "_get_current_graph_task_keep_graph", None)
-    return ask is None or ask()

@@ -37,9 +37,9 @@ class Job:
 
         return join_world(self.run.rank_timeout)
 
-    def from_first(self, work: Callable[[], T]) -> T:
-        """As `World.from_first`, but a single rank needs no torch for it."""
-        return work() if launch_layout().size == 1 else self.world.from_first(work)
+    def broadcast(self, work: Callable[[], T]) -> T:
+        """As `World.broadcast`, but a single rank needs no torch for it."""
+        return work() if launch_layout().size == 1 else self.world.broadcast(work)
 
     def folder(self, label: str) -> Path:
         """On rank 0: --output-dir, or else a new folder whose name ends with `label`."""

@@ -118,19 +118,14 @@ class Pulse:
         return self._children_cpu - before > enough
 
 
-def process_groups() -> dict[str, Any]:
-    """All of this process's groups by name, those of DeepSpeed and vLLM too."""
-    from torch.distributed.distributed_c10d import _world
-
-    return {name: group for group, name in _world.pg_names.copy().items()}
-
-
 def _collectives() -> dict[str, int]:
+    from egrsd_ds.internals.torch import collectives_started, process_groups
+
     counts = {}
     for name, group in process_groups().items():
         if group.group_desc != BACKGROUND:
             with suppress(RuntimeError):  # gloo and NCCL count, but not every backend does
-                counts[name] = group._get_sequence_number_for_group()
+                counts[name] = collectives_started(group)
     return counts
 
 

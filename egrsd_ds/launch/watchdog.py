@@ -19,8 +19,9 @@ from dataclasses import asdict, replace
 from datetime import timedelta
 from typing import Any
 
+from egrsd_ds.internals.torch import process_groups
 from egrsd_ds.launch import Layout
-from egrsd_ds.launch.heartbeat import Beat, Pulse, process_groups
+from egrsd_ds.launch.heartbeat import Beat, Pulse
 from egrsd_ds.launch.liveness import Liveness
 
 logger = logging.getLogger(__name__)

@@ -44,7 +44,7 @@ def keepable_bytes(free: float, working: float, tokens: int, device: str) -> flo
 
 
 class Recomputation:
-    """Making it puts it into `layers`. `begin` must precede each pass that has a gradient."""
+    """Activation checkpointing for `layers`. Call `begin` before each pass that has a gradient."""
 
     def __init__(self, layers: Sequence[nn.Module], path: PackedPath | None) -> None:
         self._path, self._room, self._largest = path, 0.0, 0
@@ -93,8 +93,8 @@ class Recomputation:
 
 
 def _mlps(layer: nn.Module, path: PackedPath) -> list[nn.Module]:
-    """On the packed path, whatever is not attention or a mixer treats each token alone."""
-    mixing = {*path.survey.windows, *path.survey.mixers}
+    """On the packed path, whatever is neither attention nor recurrent treats each token alone."""
+    mixing = {*path.layer_types.sliding_windows, *path.layer_types.recurrent}
     return [
         part
         for part in layer.children()

@@ -3,6 +3,7 @@
 from typing import Any
 
 from egrsd_ds.errors import UserError
+from egrsd_ds.internals.transformers import model_class
 
 RECURRENT_LAYERS = ("linear_attention", "conv", "mamba")  # among `layer_types`
 PROCESSOR_FILES = (
@@ -68,9 +69,9 @@ def auto_class(config: Any, name: str) -> Any:
     known = []
     for kind in ("CausalLM", "ImageTextToText", "MultimodalLM"):
         auto = getattr(transformers, f"AutoModelFor{kind}")
-        if type(config) in auto._model_mapping:
-            _refuse_pipeline(auto._model_mapping[type(config)], name)
-            if auto._model_mapping[type(config)].__name__ in saved:
+        if (found := model_class(auto, config)) is not None:
+            _refuse_pipeline(found, name)
+            if found.__name__ in saved:
                 return auto
             known.append(auto)
         elif auto.__name__ in remote:
@@ -83,10 +84,10 @@ def auto_class(config: Any, name: str) -> Any:
     return known[-1] if text_config(config) is not config else known[0]
 
 
-def _refuse_pipeline(model_class: Any, name: str) -> None:
+def _refuse_pipeline(found: Any, name: str) -> None:
     from torch import nn
 
-    if model_class.forward is nn.Module.forward:
+    if found.forward is nn.Module.forward:
         raise UserError(
             f"{name} is a chain of models with no forward pass of its own, which is not supported. "
             "Save the one that writes text alone, and use that."

@@ -7,10 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
-from transformers.modeling_flash_attention_utils import _flash_attention_forward
 from transformers.utils import is_flash_attn_2_available
 
 from egrsd_ds.errors import UserError, first_line
+from egrsd_ds.internals.transformers import flash_attention_forward
 from egrsd_ds.models.packing import Packed
 
 logger = logging.getLogger(__name__)
@@ -41,23 +41,23 @@ def choose_attention(wanted: str, device: torch.device, dtype: torch.dtype) -> s
     if wanted in ("sdpa", "native"):
         return wanted
     if device.type != "cuda" or torch.cuda.get_device_capability(device) < (8, 0):
-        obstacle = "needs a CUDA GPU, Ampere or newer"
+        reason = "needs a CUDA GPU, Ampere or newer"
     elif dtype != torch.bfloat16:
-        obstacle = "needs --dtype bfloat16"
+        reason = "needs --dtype bfloat16"
     elif not is_flash_attn_2_available():
-        obstacle = "needs flash-attn 2: `pip install flash-attn --no-build-isolation`"
+        reason = "needs flash-attn 2: `pip install flash-attn --no-build-isolation`"
     elif failure := _flash_failure(device):
-        obstacle = (
+        reason = (
             f"needs a flash-attn that works, and the installed one fails ({failure}). Build it "
             "for this torch: `pip install flash-attn --no-build-isolation --force-reinstall "
             "--no-deps --no-cache-dir`"
         )
         if wanted == "auto":
-            logger.warning("Attention runs through SDPA, since `flash` %s.", obstacle)
+            logger.warning("Attention runs through SDPA, since `flash` %s.", reason)
     else:
         return "flash"
     if wanted == "flash":
-        raise UserError(f"--attention flash {obstacle}. --attention sdpa runs anywhere.")
+        raise UserError(f"--attention flash {reason}. --attention sdpa runs anywhere.")
     return "sdpa"
 
 
@@ -137,7 +137,7 @@ def _flash(q: Tensor, k: Tensor, v: Tensor, variant: Variant, packed: Packed) ->
         keys, values = map(packed.with_borrowed, (k, v))
         key_boundaries, longest = packed.key_boundaries, max(x.shape[2] for x in keys)
         k, v = torch.cat(keys, dim=2), torch.cat(values, dim=2)
-    return _flash_attention_forward(
+    return flash_attention_forward(
         q.transpose(1, 2),
         k.transpose(1, 2),
         v.transpose(1, 2),

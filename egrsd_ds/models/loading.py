@@ -10,6 +10,7 @@ from transformers.utils import logging as transformers_logging
 
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.errors import UserError, first_line
+from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.models.architecture import auto_class, softcaps_attention
 from egrsd_ds.models.attention import choose_attention
 from egrsd_ds.models.policy import Policy
@@ -78,8 +79,7 @@ def _release_towers(policy: Policy) -> None:
     """Keep the towers' structure, which names an adapter's targets, and none of their memory."""
     for tower in policy.towers.values():
         for module in tower.modules():
-            module._parameters.clear()
-            module._buffers.clear()
+            torch_internals.drop_tensors(module)
     torch.cuda.empty_cache()
 
 

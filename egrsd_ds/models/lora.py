@@ -21,7 +21,7 @@ from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weig
 from egrsd_ds.models.lora_targets import projections, target_modules
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
-from egrsd_ds.terminal import is_first_rank
+from egrsd_ds.terminal import is_rank_zero
 
 logger = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class Adapters:
     def _without_towers(self, weights: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         towers = tuple(f"base_model.model.{name}." for name in self._policy.towers)
         kept = {name: weight for name, weight in weights.items() if not name.startswith(towers)}
-        if len(kept) < len(weights) and is_first_rank():
+        if len(kept) < len(weights) and is_rank_zero():
             logger.warning(
                 "%d of the adapter's tensors are on a vision or audio tower, which text never "
                 "reaches. They are left out, also of any adapter that this run writes.",

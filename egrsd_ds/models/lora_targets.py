@@ -2,12 +2,10 @@
 
 import re
 from collections.abc import Sequence
-from types import SimpleNamespace
 
 import torch
 import torch.nn.functional as F
-from peft import LoraConfig, PeftType
-from peft.tuners.tuners_utils import _check_lora_target_modules_mamba
+from peft import LoraConfig
 from peft.utils.transformers_weight_conversion import (
     convert_peft_adapter_state_dict_for_transformers,
 )
@@ -15,6 +13,7 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.errors import UserError, nearest
+from egrsd_ds.internals.peft import allows_lora_on
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
 from egrsd_ds.models.structure import find_output_layer, has_fused_experts
@@ -34,7 +33,7 @@ def projections(policy: Policy, wanted: Sequence[str] = ()) -> dict[str, nn.Modu
         if layer in body
         and (running is None or _kind(name) in running)
         and _is_plain_linear(layer, policy.device)
-        and _peft_allows(model, _short(name))
+        and allows_lora_on(model, _short(name))
     }
     if not found:
         raise UserError(
@@ -98,15 +97,6 @@ def _is_plain_linear(layer: nn.Module, device: torch.device) -> bool:
             return same and (x.is_meta or (found - expected).norm() <= 0.02 * expected.norm())
         except Exception:  # it wants other inputs, or returns more than a tensor
             return False
-
-
-def _peft_allows(model: nn.Module, name: str) -> bool:
-    """It refuses the projection of Mamba's that a fused kernel reads directly."""
-    try:
-        _check_lora_target_modules_mamba(SimpleNamespace(peft_type=PeftType.LORA), model, name)
-    except ValueError:
-        return False
-    return True
 
 
 def _read_back_by_peft(model: nn.Module, names: list[str]) -> list[str]:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from egrsd_ds.errors import UserError
 from egrsd_ds.head.output import Head
 from egrsd_ds.head.projection import EXCLUDED
+from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.models.structure import find_output_layer
 
 T = TypeVar("T")
@@ -52,9 +53,9 @@ class OutputLayer(nn.Module):
         self.banned: Tensor | None
         self.register_buffer("banned", None, persistent=False)
         self._places = [
-            (parent._modules, name)
+            (torch_internals.child_slots(parent), name)
             for parent in model.modules()
-            for name, child in parent._modules.items()
+            for name, child in torch_internals.child_slots(parent).items()
             if child is layer
         ]
 

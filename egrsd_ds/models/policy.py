@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from egrsd_ds.head.output import Head
+from egrsd_ds.internals.transformers import attention_implementation
 from egrsd_ds.models.activations import (
     LONG_PASS,
     Recomputation,
@@ -44,7 +45,7 @@ class Policy(nn.Module):
         self.config = text_config(model.config)
         self.output = OutputLayer(model, head_memory_mb)
         self.packed_path: PackedPath | None = None
-        self.obstacle = ""  # why it is on the general path
+        self.fallback_reason = ""  # why it is on the general path
         self.caches = False  # on the general path: whether the model's own cache works
         self.cache_bytes = (0, 0)  # of a row that is decoded: for each token, and beside those
         self.called: set[str] | None = None  # the modules that can learn from text, if known
@@ -76,7 +77,7 @@ class Policy(nn.Module):
     @property
     def attention(self) -> str:
         if self.packed_path is None:
-            return self.config._attn_implementation
+            return attention_implementation(self.config)
         return "flash" if self.packed_path.flash else "sdpa"
 
     def forward(
@@ -146,7 +147,7 @@ class Policy(nn.Module):
     @property
     def shares_prompts(self) -> bool:
         """Whether `pack` may leave out a prompt that another sequence of the pass has."""
-        return self.packed_path is not None and not self.packed_path.survey.mixers
+        return self.packed_path is not None and not self.packed_path.layer_types.recurrent
 
     def checkpoint_activations(self, free: Callable[[], float] = lambda: 0) -> None:
         """Recompute in backward each layer whose activations do not fit into `free()` bytes."""

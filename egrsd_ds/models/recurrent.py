@@ -11,7 +11,7 @@ from transformers import DynamicCache
 
 CACHE_NAMES = ("cache", "cache_params", "past_key_values")
 
-Step = Callable[[Tensor, Any], Any]  # a mixer on hidden states [B, L, D], with a cache or None
+Step = Callable[[Tensor, Any], Any]  # a layer on hidden states [B, L, D], with a cache or None
 
 
 def cache_parameter(module: nn.Module) -> str | None:
@@ -21,7 +21,7 @@ def cache_parameter(module: nn.Module) -> str | None:
 
 
 def joined(outputs: list[Any]) -> Any:
-    """The outputs for each sequence as one. What a mixer returns beside its states is dropped."""
+    """The outputs for each sequence as one. What a layer returns beside its states is dropped."""
     if isinstance(outputs[0], tuple):
         return joined([output[0] for output in outputs]), *[None] * (len(outputs[0]) - 1)
     return torch.cat(outputs, dim=1)
@@ -35,32 +35,32 @@ class _Held:
 
 
 class RecurrentStates:
-    """Each slot's state in each mixer. All zeros is the state before the first token."""
+    """Each slot's state in each layer. All zeros is the state before the first token."""
 
     def __init__(self, slots: int) -> None:
         self._slots = slots
         self._held: dict[int, _Held] = {}
 
-    def prefill(self, mixer: int, step: Step, config: Any, hidden: Tensor, slot: Tensor) -> Any:
+    def prefill(self, layer: int, step: Step, config: Any, hidden: Tensor, slot: Tensor) -> Any:
         """Run one sequence from its start, and keep its state in `slot` [1]."""
         cache = DynamicCache(config=config)
         output = step(hidden, cache)
         places = list(_places(cache))
         states = [holder[key] for holder, key in places]
-        if mixer not in self._held:
+        if layer not in self._held:
             stores = [state.new_zeros(self._slots, *state.shape[1:]) for state in states]
-            self._held[mixer] = _Held(cache, places, stores)
-        for store, state in zip(self._held[mixer].stores, states, strict=True):
+            self._held[layer] = _Held(cache, places, stores)
+        for store, state in zip(self._held[layer].stores, states, strict=True):
             store[slot] = state
         return output
 
-    def decode(self, mixer: int, step: Step, config: Any, hidden: Tensor) -> Any:
+    def decode(self, layer: int, step: Step, config: Any, hidden: Tensor) -> Any:
         """Take the first slots one token further."""
-        if mixer not in self._held:  # no prompt had more than one token
-            self.prefill(mixer, step, config, hidden[:1], hidden.new_zeros(1, dtype=torch.long))
-            for store in self._held[mixer].stores:
+        if layer not in self._held:  # no prompt had more than one token
+            self.prefill(layer, step, config, hidden[:1], hidden.new_zeros(1, dtype=torch.long))
+            for store in self._held[layer].stores:
                 store.zero_()
-        held = self._held[mixer]
+        held = self._held[layer]
         views = [store[: len(hidden)] for store in held.stores]
         for (holder, key), view in zip(held.places, views, strict=True):
             holder[key] = view

@@ -5,14 +5,16 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 
 from torch import Tensor, nn
 
+from egrsd_ds.internals.deepspeed import is_partitioned
+
 
 def is_sharded(module: nn.Module) -> bool:
-    return any(hasattr(weight, "ds_id") for weight in module.parameters())
+    return any(map(is_partitioned, module.parameters()))
 
 
 def gathered(weights: Iterable[Tensor], *, write: bool = False) -> AbstractContextManager:
     """Make `weights` whole inside the block. Every rank must enter it, and write the same."""
-    sharded = [weight for weight in weights if hasattr(weight, "ds_id")]
+    sharded = [weight for weight in weights if is_partitioned(weight)]
     if not sharded:
         return nullcontext()
     from deepspeed.runtime.zero import GatheredParameters

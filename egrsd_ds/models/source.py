@@ -26,7 +26,7 @@ class ModelSource:
     max_positions: int | None
     stop_token: tuple[str, ...] = ()  # those that the user added, as they were given
 
-    def window(self, wanted: int) -> int:
+    def max_length(self, wanted: int) -> int:
         return min(wanted, self.max_positions or wanted)
 
     def text(self, tokens: list[int] | tuple[int, ...]) -> str:

@@ -9,6 +9,8 @@ from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.utils import logging as transformers_logging
 
+from egrsd_ds.internals.deepspeed import whole_shape
+
 
 def decoder_layers(module: nn.Module) -> list[nn.Module]:
     """The outermost repeated blocks. Older code does not mark them, but keeps them in a list."""
@@ -74,6 +76,6 @@ def set_attention(model: PreTrainedModel, implementation: str) -> None:
 def has_fused_experts(model: nn.Module) -> bool:
     """Whether a mixture of experts is stored as stacks of matrices, and not as linear layers."""
     return any(
-        "expert" in name and len(getattr(weight, "ds_shape", weight.shape)) == 3
+        "expert" in name and len(whole_shape(weight)) == 3
         for name, weight in model.named_parameters()
     )

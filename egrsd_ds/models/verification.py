@@ -18,8 +18,10 @@ from torch import Tensor, nn
 
 from egrsd_ds.errors import UserError, first_line
 from egrsd_ds.head.output import Head
+from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.models.architecture import is_multimodal
 from egrsd_ds.models.kv_cache import KVCache
+from egrsd_ds.models.layer_types import Unsupported, inspect_layers
 from egrsd_ds.models.output_layer import TEST_LOGITS
 from egrsd_ds.models.packed_path import PackedPath
 from egrsd_ds.models.packing import pack
@@ -32,7 +34,6 @@ from egrsd_ds.models.structure import (
     recording_calls,
     set_attention,
 )
-from egrsd_ds.models.survey import Obstacle, survey
 
 # Real text, on which pretrained weights are at their least sensitive to rounding.
 _TEXTS = (
@@ -68,16 +69,18 @@ def choose_path(policy: Policy, tokenizer: Any, attention: str) -> None:
     own = policy.attention
     with _refusing(policy), gathering_by_layer(policy, policy.layers()):
         reference = policy.reference = _take_reference(policy, tokenizer)
-        policy.obstacle = "--attention native asks for it"
+        policy.fallback_reason = "--attention native asks for it"
         if attention != "native":
-            policy.obstacle = _obstacle(_try_packed, policy, reference, attention == "flash")
-        if policy.obstacle:
+            policy.fallback_reason = _failure_of(
+                _try_packed, policy, reference, attention == "flash"
+            )
+        if policy.fallback_reason:
             if policy.packed_path is not None:
                 policy.packed_path.remove()
                 policy.packed_path = None
             set_attention(policy.model, own)
             policy.caches = True
-            if _obstacle(_check_own_decoding, policy, reference):
+            if _failure_of(_check_own_decoding, policy, reference):
                 policy.caches = False
                 _check_own_decoding(policy, reference)
             _check_pass(policy, reference)
@@ -94,42 +97,42 @@ def describe_path(policy: Policy) -> str:
     """For a run's first lines."""
     if policy.packed_path is None:
         slow = "" if policy.caches else " Its cache gives other logits, so sampling does without."
-        return f"General path (the model's own forward pass), since {policy.obstacle}.{slow}"
-    mixers = sorted({type(mixer).__name__ for mixer in policy.packed_path.survey.mixers})
-    apart = f", with {' and '.join(mixers)} run on one sequence at a time" if mixers else ""
+        return f"General path (the model's own forward pass), since {policy.fallback_reason}.{slow}"
+    kinds = sorted({type(layer).__name__ for layer in policy.packed_path.layer_types.recurrent})
+    apart = f", with {' and '.join(kinds)} run on one sequence at a time" if kinds else ""
     return f"Packed path{apart}, since it gave the model's own logits."
 
 
 @contextmanager
 def _refusing(policy: Policy) -> Iterator[None]:
     try:
-        with _as_obstacle():
+        with _as_unsupported():
             yield
-    except Obstacle as obstacle:
+    except Unsupported as error:
         raise UserError(
-            f"{type(policy.model).__name__} is not supported: {obstacle}."
-        ) from obstacle.__cause__
+            f"{type(policy.model).__name__} is not supported: {error}."
+        ) from error.__cause__
 
 
 @contextmanager
-def _as_obstacle() -> Iterator[None]:
+def _as_unsupported() -> Iterator[None]:
     try:
         yield
-    except (Obstacle, UserError, MemoryError, torch.OutOfMemoryError, dist.DistError):
+    except (Unsupported, UserError, MemoryError, torch.OutOfMemoryError, dist.DistError):
         raise
     except Exception as error:  # a model's code may raise anything
         if "allocate memory" in str(error):
             raise
         cause = f"{type(error).__name__}: {first_line(error).rstrip('.')}"
-        raise Obstacle(f"a pass over plain text failed ({cause})") from error
+        raise Unsupported(f"a pass over plain text failed ({cause})") from error
 
 
-def _obstacle(attempt: Callable[..., None], *arguments: Any) -> str:
+def _failure_of(attempt: Callable[..., None], *arguments: Any) -> str:
     try:
-        with _as_obstacle():
+        with _as_unsupported():
             attempt(*arguments)
-    except Obstacle as obstacle:
-        return str(obstacle)
+    except Unsupported as error:
+        return str(error)
     return ""
 
 
@@ -155,7 +158,7 @@ def _take_reference(policy: Policy, tokenizer: Any) -> Reference:
     ):
         logits = alone(first).float()
     if len(seen) != 1 or seen[0].shape[:-1] != (len(first),):
-        raise Obstacle("its output layer does not run once on each token")
+        raise Unsupported("its output layer does not run once on each token")
     with output.tapped(device, torch.tensor(TEST_LOGITS, device=device)) as tap:
         output.calibrate(alone(second))
     _check_head(output(seen[0], Head.logits), logits, policy.dtype)
@@ -173,26 +176,33 @@ def _take_reference(policy: Policy, tokenizer: Any) -> Reference:
 @contextmanager
 def _keeping_weights(model: nn.Module) -> Iterator[None]:
     """Weights that a pass has rescaled would be exported so, and ZeRO-3 would lose the change."""
-    before = [(w, w._version, w.detach().flatten()[:8].clone()) for w in model.parameters()]
+    before = [
+        (w, torch_internals.version(w), w.detach().flatten()[:8].clone())
+        for w in model.parameters()
+    ]
     yield
     for weight, version, start in before:
-        if weight._version != version and not (len(start) and weight.flatten()[:8].equal(start)):
-            raise Obstacle("its forward pass changes its own weights")
+        if torch_internals.version(weight) != version and not (
+            len(start) and weight.flatten()[:8].equal(start)
+        ):
+            raise Unsupported("its forward pass changes its own weights")
 
 
 def _check_head(ours: Tensor, own: Tensor, dtype: torch.dtype) -> None:
     if own.isnan().any() or own.isposinf().any():
-        raise Obstacle("its own logits are not finite")
+        raise Unsupported("its own logits are not finite")
     ours = nn.functional.pad(ours, (0, own.shape[1] - ours.shape[1]), value=-torch.inf)
     allowed = own > -1e4
     limit = max(4 * torch.finfo(dtype).eps, 1e-4) * own[allowed].abs().max()
     if not (allowed.equal(ours > -1e4) and (ours - own)[allowed].abs().max() <= limit):
-        raise Obstacle("its logits are more than a matrix with a bias, a scale and a soft cap")
+        raise Unsupported("its logits are more than a matrix with a bias, a scale and a soft cap")
 
 
 def _try_packed(policy: Policy, reference: Reference, flash: bool) -> None:
     ids = torch.tensor([reference.sequences[1]], device=policy.device)
-    found = survey(policy.model, lambda: policy(lambda head, hidden: None, {"input_ids": ids}))
+    found = inspect_layers(
+        policy.model, lambda: policy(lambda head, hidden: None, {"input_ids": ids})
+    )
     policy.packed_path = PackedPath(policy.model, found, flash=flash)
     packed = _check_pass(policy, reference)
     if policy.dtype != torch.float32:
@@ -228,7 +238,7 @@ def _check_no_leak(policy: Policy, reference: Reference, before: Tensor) -> None
     start = slice(-len(first), 4 - len(first))
     leak = _agreed(policy, reference.distances(after[start], before[start]).mean())
     if not leak <= _LEAK_LIMIT["experts" if has_fused_experts(policy.model) else "dense"]:
-        raise Obstacle(f"one packed sequence changes the logits of the next, by {leak:.2g}")
+        raise Unsupported(f"one packed sequence changes the logits of the next, by {leak:.2g}")
 
 
 def _check_shared_prompt(policy: Policy, reference: Reference) -> None:
@@ -303,7 +313,7 @@ def _compare(
     else:
         error, limit = distances.mean(), _LIMIT["bfloat16"]
     if not (distance := _agreed(policy, error)) <= limit:
-        raise Obstacle(f"{what} other logits than its own forward pass, by {distance:.2g}")
+        raise Unsupported(f"{what} other logits than its own forward pass, by {distance:.2g}")
 
 
 def _agreed(policy: Policy, error: Tensor) -> float:

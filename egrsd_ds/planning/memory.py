@@ -196,7 +196,7 @@ class _Step:
         """As `rollout.choice` decides."""
         if self.settings.vllm.vllm_sleep != "auto":
             return self.settings.vllm.vllm_sleep == "always"
-        step = self.working(max(self.work.window, self.work.budget))
+        step = self.working(max(self.work.max_length, self.work.budget))
         step += UPDATE_BYTES * self.sizes.adapter
         roomy = self.free - share >= AWAKE_MARGIN * step
         return not (roomy and self.settings.layout.activation_checkpointing)
@@ -215,7 +215,7 @@ class _Step:
     def vllm_needs(self) -> float:
         """Its own weights and adapter, and the cache for one whole window."""
         parameters = self.sizes.weights + self.sizes.adapter
-        row = self.work.window * bytes_per_token(self.config, self.itemsize)
+        row = self.work.max_length * bytes_per_token(self.config, self.itemsize)
         return (parameters * self.itemsize + row) / self.settings.vllm.tensor_parallel
 
     def hybrid(self) -> Parts:

@@ -34,7 +34,7 @@ def suggest(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Sugg
         return None
 
     def harm(found: Suggestion) -> tuple[int, bool]:
-        return -found.estimate.work.window, "dtype" in found.changes
+        return -found.estimate.work.max_length, "dtype" in found.changes
 
     mildest = [found for found in fitting if harm(found) == min(map(harm, fitting))]
     fastest = min(found.seconds for found in mildest)
@@ -111,7 +111,7 @@ def _steps(settings: TrainSettings, plan: PlanSettings, now: Estimate) -> Iterat
         yield "head_memory_mb", 256 if on_gpu else 32
     if now.dtype == "float32":
         yield "dtype", "bfloat16"
-    for tokens in _halves(work.window, 2 * settings.sampling.max_completion_length):
+    for tokens in _halves(work.max_length, 2 * settings.sampling.max_completion_length):
         yield "max_length", tokens
 
 

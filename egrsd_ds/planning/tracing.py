@@ -14,27 +14,25 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from peft import LoraConfig
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from transformers import AttentionInterface, AutoConfig
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, first_line
+from egrsd_ds.internals.torch import CPU_ATTENTION, TorchDispatchMode, builtin_linear, tree_leaves
 from egrsd_ds.models.architecture import auto_class, is_multimodal, refuse_unsupported, text_config
+from egrsd_ds.models.layer_types import Unsupported, inspect_layers
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import loading, locate
 from egrsd_ds.models.structure import find_towers, recording_calls
-from egrsd_ds.models.survey import Obstacle, survey
 from egrsd_ds.models.teacher_model import teacher_settings
 
 _META = torch.device("meta")
@@ -141,7 +139,7 @@ class Tracer:
         self._model, self._lora = model, lora
         self.activations = functools.cache(self._activations)
         with self._explained():
-            self._towers = self._survey()
+            self._towers = self._find_towers()
             policy, adapters = self._build(None, torch.float32)
         shapes = {tuple(w.shape for w in layer.parameters()) for layer in policy.layers()}
         self._alike = len(shapes) == 1
@@ -172,20 +170,20 @@ class Tracer:
             cause = f"its layers do not run without their weights ({first_line(error)})"
             raise UserError(
                 f"Cannot plan for {self._model.model}, since "
-                f"{error if isinstance(error, Obstacle) else cause}. Train one step with "
+                f"{error if isinstance(error, Unsupported) else cause}. Train one step with "
                 "--max-steps 1, and read peak_memory_mb in metrics.jsonl."
             ) from error
 
-    def _survey(self) -> list[str]:
+    def _find_towers(self) -> list[str]:
         """The names of its towers. Only the memory of packed attention is known here."""
         policy, ids = self._skeleton(None, torch.bfloat16), torch.zeros(1, 16, device=_META).long()
         with recording_calls(policy.model) as called, _OneWholeSequence():
-            found = survey(
+            found = inspect_layers(
                 policy.model, lambda: policy(lambda head, hidden: None, {"input_ids": ids})
             )
-        if found.mixers:
-            name = type(found.mixers[0]).__name__
-            raise Obstacle(f"the memory of its {name} layers depends on the installed kernels")
+        if found.recurrent:
+            name = type(found.recurrent[0]).__name__
+            raise Unsupported(f"the memory of its {name} layers depends on the installed kernels")
         towers = find_towers(policy.model, called) if is_multimodal(self._whole) else {}
         head = policy.model.get_output_embeddings()
         return [name for name, tower in towers.items() if head not in set(tower.modules())]
@@ -213,8 +211,7 @@ class Tracer:
             policy.checkpoint_activations()
         packed = pack([([0] * _TOKENS, [0])], _META)
         existing = [*policy.parameters(), *policy.buffers(), packed.ids, packed.positions]
-        # An earlier ZeRO-3 run in this process leaves DeepSpeed's `linear` in torch's place.
-        with self._explained(), patch.object(nn.functional, "linear", torch._C._nn.linear):
+        with self._explained(), builtin_linear():
             with torch.no_grad(), LiveBytes(existing) as forward:
                 policy.run(packed, lambda head, hidden: None)
             with torch.enable_grad(), LiveBytes(existing) as both:
@@ -263,7 +260,7 @@ def _fused_attention(
         v = nn.functional.pad(v, (0, q.shape[-1] - width))
     if repeat_kv:
         k, v = (x.repeat_interleave(q.shape[1] // x.shape[1], 1) for x in (k, v))
-    output = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu(q, k, v, is_causal=True)[0]
+    output = CPU_ATTENTION(q, k, v, is_causal=True)[0]
     return torch.cat([output.transpose(1, 2)], dim=1)[..., :width], None
 
 

@@ -21,7 +21,7 @@ class Workload:
     student: int  # prompt and completion
     teacher: int
     sampled: int  # the longest sequence that the rollout engine decodes
-    window: int
+    max_length: int
     budget: int  # of a micro-batch
     most_sequences: int  # in a micro-batch
 
@@ -38,14 +38,14 @@ def workload(settings: TrainSettings, plan: PlanSettings, config: Any) -> Worklo
     """`plan` is filled in, and `config` is the language model's."""
     assert plan.device and plan.devices
     method, wanted = settings.method, settings.batch.max_length
-    window = min(wanted, max_positions(config) or wanted)
-    if (plan.prompt_tokens or 0) >= window:
+    max_length = min(wanted, max_positions(config) or wanted)
+    if (plan.prompt_tokens or 0) >= max_length:
         raise UserError(
-            f"--prompt-tokens {plan.prompt_tokens} leaves no room in the window of {window} tokens "
-            "(--max-length, or the model's own limit)."
+            f"--prompt-tokens {plan.prompt_tokens} leaves no room in the window of {max_length} "
+            "tokens (--max-length, or the model's own limit)."
         )
-    prompt = plan.prompt_tokens or window
-    reference = window if plan.reference_tokens is None else plan.reference_tokens
+    prompt = plan.prompt_tokens or max_length
+    reference = max_length if plan.reference_tokens is None else plan.reference_tokens
     completion = settings.sampling.max_completion_length if method.spec.samples else reference
     shown = 0 if method.spec.context in (None, "concise", "none") else reference
     sampled = prompt + completion + (settings.sampling.force_answer or 0)
@@ -57,11 +57,11 @@ def workload(settings: TrainSettings, plan: PlanSettings, config: Any) -> Worklo
     return Workload(
         sequences=sequences,
         generated=sequences * settings.sampling.steps_per_generation,
-        completion=min(completion, window),
-        student=min(prompt + completion, window),
-        teacher=min(prompt + shown + completion, window),
-        sampled=min(sampled, window),
-        window=window,
+        completion=min(completion, max_length),
+        student=min(prompt + completion, max_length),
+        teacher=min(prompt + shown + completion, max_length),
+        sampled=min(sampled, max_length),
+        max_length=max_length,
         budget=token_budget(settings.layout, plan.device, config, group),
         most_sequences=min(sequences, settings.layout.micro_batch_size or sequences),
     )

@@ -15,8 +15,8 @@ from latex2sympy2_extended import NormalizationConfig, latex2sympy, normalize_la
 from latex2sympy2_extended.latex2sympy2 import ConversionConfig
 from math_verify.grader import get_pct_val, safe_sympy_doit
 from sympy.core.function import AppliedUndef
-from sympy.parsing import sympy_parser
 
+from egrsd_ds.internals.sympy import screen_evaluated_text
 from egrsd_ds.rewards.notation import is_prose, respelled
 
 # Its unit stripping is off because it drops variables too: the m of `\frac{37}{4} m`.
@@ -39,15 +39,13 @@ _INERT = re.compile(r"[\d\s.+\-*/()eE]*|[A-Za-z]\w*")  # arithmetic, or one name
 
 @functools.cache
 def forbid_eval() -> None:
-    """Every string that sympy evals, by `sympify` or `parse_expr`, passes `stringify_expr`."""
-    stringify = sympy_parser.stringify_expr
+    """Keep sympy from running any text as code, beyond plain arithmetic."""
 
-    def inert_stringify(text: str, *arguments: Any, **keywords: Any) -> str:
+    def check(text: str) -> None:
         if not _INERT.fullmatch(text):
             raise ValueError("Text is not run as code.")
-        return stringify(text, *arguments, **keywords)
 
-    sympy_parser.stringify_expr = inert_stringify
+    screen_evaluated_text(check)
 
 
 @functools.lru_cache(maxsize=1024)

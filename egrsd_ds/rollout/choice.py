@@ -28,7 +28,7 @@ from egrsd_ds.rollout.vllm_engine import (
     VllmEngine,
     largest_rank,
     layer_names,
-    obstacle,
+    unsupported_reason,
 )
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.rollout.vllm_samplers import (
@@ -80,7 +80,7 @@ def make_sampler(
     split = vllm.tensor_parallel
     shape = EngineShape(
         policy.dtype,
-        source.window(window),
+        source.max_length(window),
         settings.rollout_batch_size,
         largest_rank(adapters.config()),
         settings.vllm_memory_fraction,
@@ -99,7 +99,7 @@ def make_sampler(
                 engine.stay_awake()
             sampler = VllmSampler(engine, adapters)
             return sampler if split == 1 else ReplicaSampler(sampler, world, split)
-    elif split > 1 and world.is_first:
+    elif split > 1 and world.is_rank_zero:
         logger.warning("--tensor-parallel has no effect, since the hybrid engine samples.")
     return HybridSampler(policy, adapters, world, source.end_tokens, settings.rollout_batch_size)
 
@@ -180,17 +180,17 @@ def open_for_evaluation(
             raise UserError("--tensor-parallel needs --rollout vllm.")
         return _HybridEvaluation(model, rollout, source, world)
     _check_split(tensor_parallel, world, "eval")
-    world.from_first(lambda: check_adapters(source, adapters))
-    ranks = world.from_first(lambda: [largest_rank(read_adapter_config(a)) for a in adapters])
+    world.broadcast(lambda: check_adapters(source, adapters))
+    ranks = world.broadcast(lambda: [largest_rank(read_adapter_config(a)) for a in adapters])
     shape = EngineShape(
         choose_dtype(model.dtype, world.device),
-        source.window(window),
+        source.max_length(window),
         rollout.rollout_batch_size,
         max(ranks, default=0),
         _EVALUATION_SHARE * _free_share(world.device),
         sleeps=False,
         tensor_parallel=tensor_parallel,
-        lora_layers=world.from_first(
+        lora_layers=world.broadcast(
             lambda: layer_names(name for a in adapters for name in read_adapter_weights(a))
         ),
     )
@@ -211,7 +211,7 @@ def _start_vllm(
     engine = None
 
     def check() -> None:
-        if reason := obstacle(source, shape, world):
+        if reason := unsupported_reason(source, shape, world):
             raise UserError(f"vLLM cannot sample here: {reason}. --rollout hybrid can.")
 
     def start() -> None:
@@ -228,7 +228,7 @@ def _start_vllm(
     torch.cuda.empty_cache()
     if needed:
         raise UserError(failure)
-    if world.is_first:
+    if world.is_rank_zero:
         logger.warning("The hybrid engine samples in place of vLLM. %s", failure)
     return None
 

@@ -12,7 +12,7 @@ from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
-from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
+from egrsd_ds.rollout.protocol import Completion, OnDone, Request, SamplingParams
 from egrsd_ds.rollout.replay import Replayer
 from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
 
@@ -62,13 +62,13 @@ class Decoder:
         self,
         policy: Policy,
         requests: Sequence[Request],
-        distribution: Distribution,
+        params: SamplingParams,
         end_tokens: Collection[int],
         slots: int,
         before_pass: Callable[[], object],
         logits: UseHead[Tensor],
     ) -> None:
-        self._policy, self._distribution, self._end_tokens = policy, distribution, end_tokens
+        self._policy, self._params, self._end_tokens = policy, params, end_tokens
         self._slots, self._before_pass = slots, before_pass
         self._waiting = deque(enumerate(requests))
         self._rows: list[Row] = []  # a row's place here is its slot in the cache
@@ -139,12 +139,12 @@ class Decoder:
             logits = self.replayer.next_logits(
                 tokens, positions, horizon + step + 1, width=width, left=left - step
             )
-            tokens, logprob = sample(logits, uniforms[step], self._distribution)
+            tokens, logprob = sample(logits, uniforms[step], self._params)
             positions = positions + 1
             sampled.append(tokens)
             logprobs.append(logprob)
-            if self._distribution.masks:
-                kept.append(kept_tokens(logits, self._distribution))
+            if self._params.masks:
+                kept.append(kept_tokens(logits, self._params))
         by_row = (torch.stack(column, 1).tolist() for column in (sampled, logprobs))
         masks = torch.stack(kept, 1).int().cpu().numpy() if kept else [()] * len(rows)
         for row, mask, new, scores in zip(rows, masks, *by_row, strict=True):

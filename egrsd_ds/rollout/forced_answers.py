@@ -7,10 +7,10 @@ from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import (
     Completion,
-    Distribution,
     OnDone,
     Request,
     Sampler,
+    SamplingParams,
     stream_seed,
 )
 
@@ -38,7 +38,7 @@ class AnswerForcing:
         sampler: Sampler,
         requests: Sequence[Request],
         reasoning_open: Sequence[bool],
-        distribution: Distribution,
+        distribution: SamplingParams,
         on_done: OnDone,
         stop: Callable[[], bool],
     ) -> None:

@@ -22,7 +22,7 @@ from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.rollout.decoding import Decoder
 from egrsd_ds.rollout.lockstep import LockstepDecoder
 from egrsd_ds.rollout.norms import RmsNorm, lean_norms, rms_norms
-from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
+from egrsd_ds.rollout.protocol import OnDone, Request, SamplingParams
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
 from egrsd_ds.rollout.stages import CacheBudget, decode_in_stages
 from egrsd_ds.world import World
@@ -48,7 +48,7 @@ class HybridSampler:
     def generate(
         self,
         requests: Sequence[Request],
-        distribution: Distribution,
+        params: SamplingParams,
         on_done: OnDone,
         *,
         base: bool = False,
@@ -67,7 +67,7 @@ class HybridSampler:
                     decoder = kind(
                         self._policy,
                         part,
-                        distribution,
+                        params,
                         self._end_tokens,
                         slots,
                         before_pass=lambda: others_busy(True),

@@ -15,7 +15,7 @@ from torch import Tensor
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS, Row
-from egrsd_ds.rollout.protocol import Distribution, OnDone, Request
+from egrsd_ds.rollout.protocol import OnDone, Request, SamplingParams
 from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
 
 _LEAST_LEAD = 64  # tokens by which a prompt may always exceed its wave's shortest
@@ -27,7 +27,7 @@ class LockstepDecoder:
 
     policy: Policy
     requests: Sequence[Request]
-    distribution: Distribution
+    params: SamplingParams
     end_tokens: Collection[int]
     slots: int
     before_pass: Callable[[], object]
@@ -65,9 +65,9 @@ class LockstepDecoder:
             if ready:
                 draws = [rows[at].stream.random(UNIFORMS_PER_TOKEN, np.float32) for at in ready]
                 uniforms = torch.from_numpy(np.stack(draws)).to(device)
-                tokens, logprobs = sample(logits[ready], uniforms, self.distribution)
-                if self.distribution.masks:
-                    kept = kept_tokens(logits[ready], self.distribution).int().cpu().numpy()
+                tokens, logprobs = sample(logits[ready], uniforms, self.params)
+                if self.params.masks:
+                    kept = kept_tokens(logits[ready], self.params).int().cpu().numpy()
                     for at, ids in zip(ready, kept, strict=True):
                         rows[at].kept.append(ids)
                 for at, token, logprob in zip(

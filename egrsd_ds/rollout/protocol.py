@@ -16,7 +16,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Distribution:
+class SamplingParams:
     """Temperature first, then top-k, then top-p, as in transformers and vLLM."""
 
     temperature: float = 1.0
@@ -30,7 +30,7 @@ class Completion:
     tokens: tuple[int, ...]  # with the end token, if it finished
     logprobs: tuple[float, ...]  # at temperature 1, before top-k and top-p
     finished: bool  # False: cut off at `max_tokens`
-    # With `Distribution.masks`: [tokens, top-k] ids, and -1 for those that top-p dropped.
+    # With `SamplingParams.masks`: [tokens, top-k] ids, and -1 for those that top-p dropped.
     kept: np.ndarray | None = field(default=None, compare=False)
     forced: tuple[int, ...] = ()  # what followed it to force an answer: graded, and not trained on
 
@@ -44,7 +44,7 @@ class Sampler(Protocol):
     def generate(
         self,
         requests: Sequence[Request],
-        distribution: Distribution,
+        distribution: SamplingParams,
         on_done: OnDone,
         *,
         base: bool = False,

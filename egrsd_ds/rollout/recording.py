@@ -12,14 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from egrsd_ds.internals.torch import (
+    CAST,
+    CPU_ATTENTION,
+    UNSAFE_VIEW,
+    TorchDispatchMode,
+    kernel,
+    schema,
+)
 
 aten = torch.ops.aten
 
 _MOST_BYTES = 1 << 28  # of results that a CPU's recording holds
 _HOST_READS = (Tensor.tolist, Tensor.numpy, Tensor.__array__)  # which reach no operator
 _INDEXING = (aten.index.Tensor, aten.index_put.default, aten.index_put_.default)
-_ATTENTION = aten._scaled_dot_product_flash_attention_for_cpu.default
 
 
 class Unrecordable(Exception):
@@ -111,21 +118,21 @@ class _Tape(_Screen):
             return result
         given, named = _pinned(args), {name: _pinned(value) for name, value in kwargs.items()}
         outputs = [x.detach() for x in _tensors([result])]
-        if func._schema.is_mutable:
+        if schema(func).is_mutable:
             self._masks = {at: own for at, own in self._masks.items() if not own.is_in(outputs)}
-            self.steps.append(functools.partial(func._op, *given, **named))
+            self.steps.append(functools.partial(kernel(func), *given, **named))
             return result
         self._bytes += sum(x.nbytes for x in outputs)
         if self._bytes > _MOST_BYTES:
             raise Unrecordable("its intermediate results are too large to hold")
-        if func in (aten.clone.default, aten._to_copy.default):
+        if func in (aten.clone.default, CAST):
             self.steps.append(functools.partial(outputs[0].copy_, given[0]))
-        elif func is _ATTENTION and len(given) == 3 and named.get("attn_mask") is not None:
+        elif func is CPU_ATTENTION and len(given) == 3 and named.get("attn_mask") is not None:
             mask, (q, k, v) = self._mask(named.pop("attn_mask")), given
             self.steps.append(functools.partial(mask.attend, q, k, v, outputs[0], **named))
         elif variant := _out_variant(func):
             targets = dict(zip(variant[1], outputs, strict=True))
-            self.steps.append(functools.partial(variant[0]._op, *given, **named, **targets))
+            self.steps.append(functools.partial(kernel(variant[0]), *given, **named, **targets))
         elif outputs:
             self.steps.append(functools.partial(_copy_results, func, given, named, outputs))
         return result
@@ -159,7 +166,7 @@ class _Mask:
     def attend(self, q: Tensor, k: Tensor, v: Tensor, output: Tensor, **named: Any) -> None:
         if self._keys is not None:
             k, v = k.narrow(2, 0, self._keys), v.narrow(2, 0, self._keys)
-        output.copy_(_ATTENTION(q, k, v, attn_mask=self._seen, **named)[0])
+        output.copy_(CPU_ATTENTION(q, k, v, attn_mask=self._seen, **named)[0])
 
 
 def _copy_results(func: Any, args: Any, kwargs: dict[str, Any], outputs: list[Tensor]) -> None:
@@ -189,18 +196,18 @@ def _depends_on_values(func: Any) -> bool:
 
 @functools.cache
 def _is_view(func: Any) -> bool:
-    unmarked = aten._unsafe_view.default, aten.unsafe_split.Tensor
+    unmarked = UNSAFE_VIEW, aten.unsafe_split.Tensor
     return func.is_view or func in unmarked or torch.Tag.inplace_view in func.tags
 
 
 @functools.cache
 def _out_variant(func: Any) -> tuple[Any, list[str]] | None:
     """The overload that writes into given tensors, and the names under which it takes them."""
-    wanted = [(argument.name, str(argument.type)) for argument in func._schema.arguments]
+    wanted = [(argument.name, str(argument.type)) for argument in schema(func).arguments]
     for name in func.overloadpacket.overloads():
         other = getattr(func.overloadpacket, name)
-        outs = [argument.name for argument in other._schema.arguments if argument.is_out]
-        rest = [(a.name, str(a.type)) for a in other._schema.arguments if not a.is_out]
+        outs = [argument.name for argument in schema(other).arguments if argument.is_out]
+        rest = [(a.name, str(a.type)) for a in schema(other).arguments if not a.is_out]
         # A generated one only copies the result, and some of those do not work.
         if outs and rest == wanted and torch.Tag.generated not in other.tags:
             return other, outs

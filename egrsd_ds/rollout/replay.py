@@ -48,11 +48,11 @@ class Replayer:
         self._recording: _Recording | None = None
         self._wait = _FIRST_STEPS
         self.replayed = 0  # steps
-        self.obstacle = ""
+        self.fallback_reason = ""
         if is_sharded(policy):
-            self.obstacle = "ZeRO-3 moves the weights at every step"
-        elif policy.packed_path is not None and policy.packed_path.survey.mixers:
-            self.obstacle = "a recurrent layer cannot take the same step twice"
+            self.fallback_reason = "ZeRO-3 moves the weights at every step"
+        elif policy.packed_path is not None and policy.packed_path.layer_types.recurrent:
+            self.fallback_reason = "a recurrent layer cannot take the same step twice"
 
     def next_logits(
         self, tokens: Tensor, positions: Tensor, horizon: int, *, width: int, left: int
@@ -76,7 +76,7 @@ class Replayer:
 
     def _worth_recording(self, horizon: int, width: int, left: int) -> bool:
         device, own = self._policy.device.type, self._recording
-        if self.obstacle or self._wait >= 0 or left < _STEPS_LEFT:
+        if self.fallback_reason or self._wait >= 0 or left < _STEPS_LEFT:
             return False
         if own is None:
             return device != "cpu" or width <= _MOST_CPU_ROWS
@@ -120,5 +120,5 @@ class Replayer:
         return expected
 
     def _give_up(self, error: Exception) -> None:
-        self._recording, self.obstacle = None, first_line(error)
-        logger.debug("Decoding steps are not replayed: %s", self.obstacle)
+        self._recording, self.fallback_reason = None, first_line(error)
+        logger.debug("Decoding steps are not replayed: %s", self.fallback_reason)

@@ -20,6 +20,7 @@ from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.head.output import Head
+from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.models.lora import STUDENT
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, pack
@@ -178,7 +179,7 @@ class _Fused:
         self._waiting: dict[int, tuple[Tensor, int, Tensor]] = {}  # input, its version, output
 
     def part(self, at: int, x: Tensor) -> Tensor:
-        version = 0 if x.is_inference() else x._version
+        version = 0 if x.is_inference() else torch_internals.version(x)
         held = self._waiting.get(at)
         if held is None or held[0] is not x or held[1] != version:
             outputs = self._multiply(x).split(self._widths, dim=-1)

@@ -17,6 +17,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from egrsd_ds.errors import RunError, UserError, first_line
+from egrsd_ds.internals.vllm import ignored_lora_layers
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
 from egrsd_ds.models.architecture import (
     has_experts,
@@ -26,7 +27,7 @@ from egrsd_ds.models.architecture import (
 )
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request
+from egrsd_ds.rollout.protocol import Completion, OnDone, Request, SamplingParams
 from egrsd_ds.rollout.sampling import nucleus
 from egrsd_ds.rollout.vllm_process import contained, leave_groups, shut_down, stepping
 from egrsd_ds.world import World
@@ -39,7 +40,7 @@ _CPU_BLOCK = 128  # tokens
 @dataclass(frozen=True)
 class EngineShape:
     dtype: torch.dtype
-    window: int  # tokens in a prompt and its completion, at most
+    max_length: int  # tokens in a prompt and its completion, at most
     rows: int  # sequences decoded at once, at most
     lora_rank: int  # the largest that it will be given; 0 for no adapter at all
     memory_fraction: float  # of a GPU
@@ -59,7 +60,7 @@ def layer_names(tensors: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted({name.partition(".lora_")[0].rpartition(".")[2] for name in tensors}))
 
 
-def obstacle(source: ModelSource, shape: EngineShape, world: World) -> str | None:
+def unsupported_reason(source: ModelSource, shape: EngineShape, world: World) -> str | None:
     """Why the installed vLLM cannot run this, if it cannot."""
     with contained(world):
         from vllm import ModelRegistry
@@ -95,7 +96,7 @@ def engine_arguments(
         "model": source.location,
         **source.options,
         "dtype": str(shape.dtype).removeprefix("torch."),
-        "max_model_len": shape.window,
+        "max_model_len": shape.max_length,
         "max_num_seqs": shape.rows,
         "skip_tokenizer_init": True,
         "generation_config": "vllm",  # none of the model's own sampling settings
@@ -120,7 +121,7 @@ def engine_arguments(
             "gpu_memory_utilization": shape.memory_fraction,
             "enable_sleep_mode": shape.sleeps,
         }
-    row = (shape.window + 2 * _CPU_BLOCK) * bytes_per_token(
+    row = (shape.max_length + 2 * _CPU_BLOCK) * bytes_per_token(
         text_config(source.config), shape.dtype.itemsize
     )
     cache = max(min(shape.rows * row, _CPU_CACHE_BYTES), 2 * row)
@@ -207,7 +208,7 @@ class VllmEngine:
             except ValueError as error:
                 raise UserError(f"vLLM cannot take this adapter: {error}") from error
         self._adapter = adapter
-        if ignored := self._engine.collective_rpc(_ignored_layers, args=(self._loads,))[0]:
+        if ignored := self._engine.collective_rpc(ignored_lora_layers, args=(self._loads,))[0]:
             raise UserError(
                 f"vLLM would leave out {len(ignored)} of the adapter's layers, such as "
                 f"{ignored[0]}. Leave those out with --lora-targets, or use --rollout hybrid."
@@ -215,13 +216,13 @@ class VllmEngine:
 
     def rehearse(self, adapter: tuple[Mapping[str, Any], Mapping[str, Tensor]] | None) -> None:
         """Sample with `adapter`, since some kernels fail only when they are first run."""
-        window = self._shape.window
+        max_length = self._shape.max_length
         try:
             with self.awake():
                 if adapter is not None:
                     self.load(*adapter)
-                request = Request((0,) * min(8, window - 1), 2 if window > 9 else 1, 0)
-                self.sample([request], Distribution(), lambda *_: None, base=False, stop=bool)
+                request = Request((0,) * min(8, max_length - 1), 2 if max_length > 9 else 1, 0)
+                self.sample([request], SamplingParams(), lambda *_: None, base=False, stop=bool)
                 self.unload()
         except UserError:
             raise
@@ -236,7 +237,7 @@ class VllmEngine:
     def sample(
         self,
         requests: Sequence[Request],
-        distribution: Distribution,
+        params: SamplingParams,
         on_done: OnDone,
         *,
         base: bool,
@@ -249,7 +250,7 @@ class VllmEngine:
                 engine.add_request(
                     str(index),
                     {"type": "token", "prompt_token_ids": list(request.prompt)},
-                    self._parameters(request, distribution),
+                    self._parameters(request, params),
                     lora_request=None if base else self._adapter,
                 )
                 running.add(str(index))
@@ -257,31 +258,29 @@ class VllmEngine:
                 for output in engine.step():
                     if output.finished:
                         running.remove(output.request_id)
-                        on_done(
-                            int(output.request_id), _completion(output.outputs[0], distribution)
-                        )
+                        on_done(int(output.request_id), _completion(output.outputs[0], params))
         finally:
             engine.abort_request(sorted(running))
 
-    def _parameters(self, request: Request, how: Distribution) -> Any:
-        from vllm.sampling_params import RequestOutputKind, SamplingParams
+    def _parameters(self, request: Request, params: SamplingParams) -> Any:
+        from vllm import sampling_params
 
-        if (length := len(request.prompt) + request.max_tokens) > self._shape.window:
+        if (length := len(request.prompt) + request.max_tokens) > self._shape.max_length:
             # vLLM would cut the completion short and say nothing.
-            raise RunError(f"{length} tokens do not fit vLLM's window of {self._shape.window}.")
+            raise RunError(f"{length} tokens do not fit vLLM's window of {self._shape.max_length}.")
         try:
-            return SamplingParams(
-                temperature=how.temperature,
-                top_p=how.top_p,
-                top_k=how.top_k,
+            return sampling_params.SamplingParams(
+                temperature=params.temperature,
+                top_p=params.top_p,
+                top_k=params.top_k,
                 seed=request.seed,
                 max_tokens=request.max_tokens,
                 stop_token_ids=list(self._end_tokens),
                 ignore_eos=True,  # vLLM's own idea of the end, that is
-                logprobs=how.top_k if how.masks else 0,
+                logprobs=params.top_k if params.masks else 0,
                 flat_logprobs=True,
                 detokenize=False,
-                output_kind=RequestOutputKind.FINAL_ONLY,
+                output_kind=sampling_params.RequestOutputKind.FINAL_ONLY,
             )
         except Exception as error:  # it only validates, and releases differ in what they raise
             raise UserError(
@@ -303,24 +302,18 @@ class VllmEngine:
         self._engine.sleep(level=1)
 
 
-def _ignored_layers(worker: Any, adapter: int) -> list[str]:
-    """vLLM loads a layer that it has no place for, and passes over it in silence."""
-    manager = worker.model_runner.lora_manager._adapter_manager
-    return sorted(manager.get_adapter(adapter).loras.keys() - manager.modules.keys())
-
-
-def _completion(output: Any, how: Distribution) -> Completion:
+def _completion(output: Any, params: SamplingParams) -> Completion:
     if output.finish_reason not in ("stop", "length"):
         raise RunError(f"vLLM ended a request with the reason {output.finish_reason!r}.")
     flat = output.logprobs  # the sampled token comes first at each position
     logprobs = tuple(flat.logprobs[start] for start in flat.start_indices)
     kept = None
-    if how.masks:  # the top k follow it, from the likeliest down
+    if params.masks:  # the top k follow it, from the likeliest down
         ids, ranked = (
             torch.tensor(column).view(len(logprobs), -1)[:, 1:]
             for column in (flat.token_ids, flat.logprobs)
         )
-        kept = ids.masked_fill(~nucleus(ranked, how), -1).int().numpy()
+        kept = ids.masked_fill(~nucleus(ranked, params), -1).int().numpy()
     return Completion(tuple(output.token_ids), logprobs, output.finish_reason == "stop", kept)
 
 

@@ -6,12 +6,12 @@ import random
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import torch
 
 from egrsd_ds.errors import UserError
+from egrsd_ds.internals.vllm import shut_down_keeping_process_group
 from egrsd_ds.world import World
 
 INSTALL = 'pip install "vllm>=0.32,<0.33"'
@@ -65,15 +65,12 @@ def stepping(device: torch.device) -> Iterator[None]:
 
 def shut_down(engine: Any) -> None:
     """Free an engine's memory, but keep the job's process group, which vLLM would destroy."""
-    from vllm.distributed import parallel_state
-
     try:
         if engine.is_sleeping():  # memory that sleeps would be unmapped a second time
             torch.cuda.empty_cache()
             engine.wake_up()
     finally:
-        with mock.patch.object(parallel_state, "destroy_distributed_environment"):
-            engine.engine_core.shutdown()
+        shut_down_keeping_process_group(engine)
 
 
 def leave_groups() -> None:

@@ -12,7 +12,7 @@ from egrsd_ds.models.architecture import auto_class
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.protocol import Completion, Distribution, OnDone, Request, Sampler
+from egrsd_ds.rollout.protocol import Completion, OnDone, Request, Sampler, SamplingParams
 from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.world import World
 
@@ -31,7 +31,7 @@ class VllmSampler:
     def generate(
         self,
         requests: Sequence[Request],
-        distribution: Distribution,
+        distribution: SamplingParams,
         on_done: OnDone,
         *,
         base: bool = False,
@@ -70,7 +70,7 @@ class ReplicaSampler:
     def generate(
         self,
         requests: Sequence[Request],
-        distribution: Distribution,
+        distribution: SamplingParams,
         on_done: OnDone,
         *,
         base: bool = False,
@@ -110,7 +110,7 @@ class VllmEvaluation:
 
 def read_adapter(folder: str | Path, world: World) -> Adapter:
     """From rank 0's disk, on every rank."""
-    return world.from_first(lambda: (read_adapter_config(folder), read_adapter_weights(folder)))
+    return world.broadcast(lambda: (read_adapter_config(folder), read_adapter_weights(folder)))
 
 
 def check_adapters(source: ModelSource, folders: Sequence[str | Path]) -> None:

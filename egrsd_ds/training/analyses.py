@@ -6,7 +6,7 @@ from typing import TypeVar
 from egrsd_ds.config.rollout import SamplingSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler
+from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams
 from egrsd_ds.training.prompt_builder import PromptBuilder
 
 K = TypeVar("K")
@@ -28,12 +28,12 @@ def sample_analyses(
     keys, requests, written = list(problems), [], {}
     for key, problem in problems.items():
         length = min(teacher.settings.analysis_tokens, prompts.room(problem))
-        prompt = teacher.analysis_prompt(problem, prompts.window - length)
+        prompt = teacher.analysis_prompt(problem, prompts.max_length - length)
         requests.append(Request(prompt.ids, length, seed(key)))
 
     def keep(at: int, completion: Completion) -> None:
         written[keys[at]] = source.text(completion.tokens)
 
-    how = Distribution(sampling.temperature, sampling.top_p, sampling.top_k)
+    how = SamplingParams(sampling.temperature, sampling.top_p, sampling.top_k)
     sampler.generate(requests, how, keep, base=True, stop=stop)
     return written

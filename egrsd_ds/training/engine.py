@@ -6,12 +6,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
-from unittest.mock import patch
 
 import deepspeed
 import torch
 import torch.nn.functional as F
-from deepspeed.runtime import hybrid_engine
 from deepspeed.runtime.config import DeepSpeedConfig
 from deepspeed.utils import (
     safe_get_full_fp32_param,
@@ -28,6 +26,7 @@ from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deep
 from egrsd_ds.config.deepspeed_json import AUTO, load_deepspeed_json, stated
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.internals import deepspeed as deepspeed_internals
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, Packed, pack
@@ -36,8 +35,7 @@ from egrsd_ds.world import World
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
 
-# On CPU the first run would compile this op for minutes, and a killed one leaves a lock behind.
-deepspeed.ops.__compatible_ops__ = {"deepspeed_shm_comm": False}
+deepspeed_internals.skip_shared_memory_op()
 
 
 @dataclass(frozen=True)
@@ -119,20 +117,18 @@ def _gather_by_layer(policy: Policy) -> None:
 def _initialize(policy: Policy, adam: torch.optim.Optimizer, config: dict[str, Any]) -> Any:
     if config["zero_optimization"]["stage"] == 3:
         _gather_by_layer(policy)
-    # The hybrid engine's injected kernels for GPT-2 and Llama know nothing of PEFT's layers. On a
-    # GPU their workspace would still compile them all, which takes minutes and needs nvcc.
-    with patch.multiple(hybrid_engine, replace_policies=[], WorkspaceOp=object):
+    with deepspeed_internals.without_kernel_injection():
         return deepspeed.initialize(model=policy, optimizer=adam, config=config)[0]
 
 
 def _set_master(parameter: Any, whole: Tensor, moment: str | None = None) -> None:
     """Set this rank's part of the optimizer's fp32 copy of a parameter, or of one moment."""
     set_weight, set_moment = safe_set_full_fp32_param, safe_set_full_optimizer_state
-    if hasattr(parameter, "ds_id"):
+    if deepspeed_internals.is_partitioned(parameter):
         # ZeRO-3 pads the last shards where the ranks do not divide a tensor, but its own
         # functions for whole tensors do not.
-        size = parameter.ds_tensor.numel()
-        part = whole.flatten()[parameter.ds_zero_partition_rank * size :][:size]
+        start, size = deepspeed_internals.partition_of(parameter)
+        part = whole.flatten()[start : start + size]
         whole = F.pad(part, (0, size - len(part)))
         set_weight, set_moment = safe_set_local_fp32_param, safe_set_local_optimizer_state
     if moment is None:
@@ -178,7 +174,7 @@ class Engine:
             # Ranks must reduce the same tensors, though one's tokens may have missed an expert.
             # ZeRO-3 sees to that itself.
             for weight in self._parameters.values() if self.stage < 3 else ():
-                if weight.grad is None and getattr(weight, "grad_accum", None) is None:
+                if weight.grad is None and not deepspeed_internals.has_parked_gradient(weight):
                     weight.grad = torch.zeros_like(weight)
 
     def backward(self, packed: Packed, loss: UseHead[Tensor]) -> None:
@@ -208,7 +204,7 @@ class Engine:
             whole = {name: safe_get_full_fp32_param(parameter)}
             for moment in _MOMENTS if self.updates else ():
                 whole[f"{name}.{moment}"] = safe_get_full_optimizer_state(parameter, moment)
-            if self._world.is_first:
+            if self._world.is_rank_zero:
                 weights[name] = whole.pop(name).to("cpu", copy=True)
                 moments |= {key: value.to("cpu", copy=True) for key, value in whole.items()}
         return OptimizerState(weights, moments, self.updates)

@@ -68,7 +68,7 @@ class Loop:
             if self.validation is not None:
                 self.validation.run(self.step, stop, resumed=True)
             while self.step < last:
-                problems, *upcoming = self.trainer.world.from_first(
+                problems, *upcoming = self.trainer.world.broadcast(
                     lambda: next_batches(self.settings, self.problems, self.step + 1, self.position)
                 )
                 outcome = self.trainer.stepper.run(self.step + 1, problems, stop, upcoming)
@@ -91,7 +91,7 @@ class Loop:
                     self.validation.run(self.step, stop)
         self._save()
         if self.step == last:
-            self.trainer.world.from_first(self._publish)
+            self.trainer.world.broadcast(self._publish)
         return self.step == last
 
     def _log(self, outcome: Outcome) -> dict[str, Any]:
@@ -127,7 +127,7 @@ class Loop:
             }
             save_checkpoint(self.folder, state, files, self.settings.loop.keep_checkpoints)
 
-        self.trainer.world.from_first(write)
+        self.trainer.world.broadcast(write)
         self._saved = self.step
 
     def _publish(self) -> None:

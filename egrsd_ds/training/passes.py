@@ -20,7 +20,7 @@ from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.objectives.importance import importance_weighted
 from egrsd_ds.objectives.tokens import Targets, TeacherScores, loss_function
-from egrsd_ds.rollout.protocol import Distribution
+from egrsd_ds.rollout.protocol import SamplingParams
 from egrsd_ds.training.engine import Engine
 from egrsd_ds.training.micro_batches import deal, token_budget
 from egrsd_ds.training.rollouts import Rollout
@@ -47,7 +47,7 @@ class Signals:
 class Passes:
     method: MethodSettings
     layout: LayoutSettings
-    distribution: Distribution  # the sampler's
+    distribution: SamplingParams  # the sampler's
     policy: Policy
     adapters: Adapters
     engine: Engine

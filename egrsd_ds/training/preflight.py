@@ -25,7 +25,7 @@ def first_step_report(
     settings: TrainSettings, trainer: Trainer, problems: Sequence[Problem]
 ) -> str:
     """Every rank must call it. `problems` are rank 0's."""
-    batches = trainer.world.from_first(lambda: next_batches(settings, problems, 1, 0))
+    batches = trainer.world.broadcast(lambda: next_batches(settings, problems, 1, 0))
     trainer.stepper.skips = False  # a later step may have nothing to skip, and must fit too
     outcome = trainer.stepper.run(1, batches[0], bool, batches[1:])
     assert outcome is not None

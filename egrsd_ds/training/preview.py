@@ -48,14 +48,16 @@ def preview(settings: TrainSettings) -> Iterator[str]:
         problem = _EXAMPLE
     try:
         source = open_source(settings.model, settings.prompts.chat_template)
-        window = source.window(settings.batch.max_length)
+        max_length = source.max_length(settings.batch.max_length)
     except Unreachable as error:
         logger.warning("%s The template, marks and stop tokens below are the demo model's.", error)
-        source, window = open_source(ModelSettings()), settings.batch.max_length
-    prompt_builder = make_prompt_builder(settings, source.tokenizer, window)
+        source, max_length = open_source(ModelSettings()), settings.batch.max_length
+    prompt_builder = make_prompt_builder(settings, source.tokenizer, max_length)
     prompts = {"Student prompt": prompt_builder.student.prompt(problem)}
     if prompt_builder.teacher is not None:
-        room = window - min(settings.sampling.max_completion_length, prompt_builder.room(problem))
+        room = max_length - min(
+            settings.sampling.max_completion_length, prompt_builder.room(problem)
+        )
         prompts |= _teacher_prompts(settings.method, prompt_builder.teacher, problem, room)
     if not settings.method.spec.samples:
         prompts["Target"] = prompt_builder.student.target(

@@ -17,13 +17,13 @@ logger = logging.getLogger(__name__)
 class PromptBuilder:
     student: StudentPrompts
     teacher: TeacherPrompts | None
-    window: int
+    max_length: int
     reserve: int = 0  # tokens that a forced answer may add
 
     def room(self, problem: Problem) -> int:
         """Tokens left for a completion once all of the reference is cut."""
         teacher = self.teacher.shortest(problem) if self.teacher else 0
-        return self.window - max(len(self.student.prompt(problem).ids) + self.reserve, teacher)
+        return self.max_length - max(len(self.student.prompt(problem).ids) + self.reserve, teacher)
 
     def fitting(self, problems: Sequence[Problem]) -> list[Problem]:
         """The problems whose prompt leaves room for a completion. The others are reported."""
@@ -34,23 +34,23 @@ class PromptBuilder:
         for problem in problems:
             size = len((problem.problem + problem.system).encode(errors="replace"))
             (kept if size < sure or self.room(problem) > 0 else long).append(problem)
-        window = f"the window of {self.window} tokens (--max-length, or the model's own limit)"
+        limit = f"the window of {self.max_length} tokens (--max-length, or the model's own limit)"
         if not kept:
-            raise UserError(f"No problem's prompt fits in {window}.")
+            raise UserError(f"No problem's prompt fits in {limit}.")
         if long:
             logger.warning(
                 "Left out %d of %d problems whose prompt alone fills %s, such as %r.",
                 len(long),
                 len(problems),
-                window,
+                limit,
                 long[0].problem[:60],
             )
         return kept
 
 
-def make_prompt_builder(settings: TrainSettings, tokenizer: Any, window: int) -> PromptBuilder:
+def make_prompt_builder(settings: TrainSettings, tokenizer: Any, max_length: int) -> PromptBuilder:
     student, context = StudentPrompts(tokenizer, settings.prompts), settings.method.spec.context
     teacher = None
     if context not in (None, "none"):
         teacher = TeacherPrompts(student, settings.teacher_prompts, concise=context == "concise")
-    return PromptBuilder(student, teacher, window)
+    return PromptBuilder(student, teacher, max_length)

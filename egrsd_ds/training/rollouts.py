@@ -14,7 +14,7 @@ from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.rollout.forced_answers import AnswerForcing
-from egrsd_ds.rollout.protocol import Completion, Distribution, Request, Sampler, stream_seed
+from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams, stream_seed
 from egrsd_ds.training.analyses import sample_analyses
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import Reference, earned_reference, given_reference
@@ -59,10 +59,10 @@ class Batch:
         return dict(sorted(entry for share in shares for entry in share.items()))
 
 
-def training_distribution(sampling: SamplingSettings, method: MethodSettings) -> Distribution:
+def training_distribution(sampling: SamplingSettings, method: MethodSettings) -> SamplingParams:
     masks = bool(method.sampling_mask)
     top_k = sampling.top_k or (MASK_SIZE if masks else 0)
-    return Distribution(sampling.temperature, sampling.top_p, top_k, masks)
+    return SamplingParams(sampling.temperature, sampling.top_p, top_k, masks)
 
 
 @dataclass(frozen=True)
@@ -199,7 +199,7 @@ class Collector:
         )
         result = {}
         for place, rollout in rollouts.items():
-            room, shown = self.prompt_builder.window - len(rollout.tokens), Prompt(())
+            room, shown = self.prompt_builder.max_length - len(rollout.tokens), Prompt(())
             if place in solved:
                 shown = teacher.prompt(solved[place], room, analyses.get(place, ""))
             elif (reference := references[place]) is not None:

@@ -76,7 +76,7 @@ def preflight(settings: TrainSettings) -> str:
 def _prepare(job: Job, settings: TrainSettings) -> tuple[TrainInputs, Datasets, Grader | None]:
     """The checked settings, the data and the grader."""
     datasets = Datasets()
-    inputs = job.from_first(lambda: read_inputs(job, settings, datasets))
+    inputs = job.broadcast(lambda: read_inputs(job, settings, datasets))
     grades = inputs.graded or settings.loop.eval_steps
     grader = job.cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
     return inputs, datasets, grader
@@ -93,7 +93,7 @@ def _trainer(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader |
         token_weights(settings.method.token_weights)
     source = open_source(settings.model, settings.prompts.chat_template)
     teacher = open_teacher(settings.model, settings.method, source)
-    window = (teacher or source).window(source.window(settings.batch.max_length))
+    window = (teacher or source).max_length(source.max_length(settings.batch.max_length))
     prompt_builder = make_prompt_builder(settings, source.tokenizer, window)
     forcing = AnswerForcing(
         source,
@@ -106,7 +106,7 @@ def _trainer(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader |
     def keep_fitting() -> None:
         datasets.problems = prompt_builder.fitting(datasets.problems)
 
-    world.from_first(keep_fitting)
+    world.broadcast(keep_fitting)
     grader = grader if inputs.graded else None
     trainer = build_trainer(
         settings, source, teacher, prompt_builder, forcing, grader, world, cleanup
@@ -132,14 +132,14 @@ def _train(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | N
         logger.info("Resuming from %s.", checkpoint.folder)
         _restore_generation(trainer, inputs)
 
-    folder = world.from_first(lambda: job.lock(job.folder(settings.method.method)))
+    folder = world.broadcast(lambda: job.lock(job.folder(settings.method.method)))
     logger.info(
         "Training %s with %s into %s\n%s",
         *(settings.model.model, settings.method.method, folder, _layout(trainer.facts)),
     )
     with stop.listening(), ExitStack() as recording:
         run_log = None
-        if world.is_first:
+        if world.is_rank_zero:
             clear_debris(folder, inputs.damaged)
             run_log = RunLog(folder, settings, trainer.facts, state["step"], state["mlflow_run_id"])
             recording.enter_context(run_log.tracker)
@@ -179,7 +179,7 @@ def _restore_generation(trainer: "Trainer", inputs: TrainInputs) -> None:
     if checkpoint is None or GENERATION not in checkpoint.state["files"]:
         return
     if samples_as_before(checkpoint, inputs.settings, inputs.data_fingerprint):
-        content = trainer.world.from_first((checkpoint.folder / GENERATION).read_bytes)
+        content = trainer.world.broadcast((checkpoint.folder / GENERATION).read_bytes)
         trainer.stepper.generations.restore(load(content))
     else:
         logger.info("What was sampled ahead no longer fits the run, so a new generation starts.")

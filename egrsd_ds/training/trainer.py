@@ -15,7 +15,6 @@ from egrsd_ds.models.activations import UPDATE_BYTES
 from egrsd_ds.models.adapter_files import WEIGHTS, adapter_files, read_adapter_weights
 from egrsd_ds.models.architecture import hidden_size, max_positions
 from egrsd_ds.models.free_memory import free_bytes
-from egrsd_ds.models.frozen_products import use_onednn
 from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
 from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
 from egrsd_ds.models.policy import Policy
@@ -56,7 +55,7 @@ class Trainer:
     def files(self, step: int) -> dict[str, bytes]:
         """Every rank must call this; only rank 0 gets the content."""
         state = self.engine.state()
-        if not self.world.is_first:
+        if not self.world.is_rank_zero:
             return {}
         files = adapter_files(self.adapters.config(), state.weights, step)
         files[OPTIMIZER] = save(dict(state.moments))
@@ -69,7 +68,7 @@ class Trainer:
 
         def read(name: str) -> dict[str, Any]:
             path: Path = checkpoint.folder / name
-            return self.world.from_first(lambda: load_file(path) if path.exists() else {})
+            return self.world.broadcast(lambda: load_file(path) if path.exists() else {})
 
         state = checkpoint.state
         self.engine.restore(OptimizerState(read(WEIGHTS), read(OPTIMIZER), state["updates"]))
@@ -116,7 +115,7 @@ def build_trainer(
         if teacher_source and (own := teacher_settings(settings.model, method)):
             other = load_policy(teacher_source, own, world.device)
     if start_from:
-        lora = world.from_first(lambda: saved_lora_config(start_from))
+        lora = world.broadcast(lambda: saved_lora_config(start_from))
     else:
         lora = new_lora_config(policy, settings.lora)
     adapters = Adapters(policy, lora, settings.run.seed)
@@ -131,11 +130,9 @@ def build_trainer(
     fingerprints = {"model": fingerprint(policy)}
     if other is not None:
         fingerprints["teacher_model"] = fingerprint(other)
-    for frozen in {policy, teacher.policy}:
-        use_onednn(frozen)
     check_wrapped(policy)
     if start_from:
-        weights = world.from_first(lambda: read_adapter_weights(start_from))
+        weights = world.broadcast(lambda: read_adapter_weights(start_from))
         engine.restore(OptimizerState(weights, {}, 0))
     teacher.restore()
 
@@ -174,7 +171,7 @@ def build_trainer(
         "attention": policy.attention,
         "path": describe_path(policy),
         "rollout": sampler.name if sampler else "none",
-        "window": prompt_builder.window,
+        "window": prompt_builder.max_length,
     }
     if other is not None:
         facts["path"] += f" Teacher {method.teacher_model}: {describe_path(other)}"

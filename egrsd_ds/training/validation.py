@@ -34,7 +34,7 @@ class Validation:
         settings, collector, folder = self.settings, self.collector, self.folder / f"eval-{step}"
         if step == 0 or step % settings.loop.eval_steps:
             return
-        if resumed and collector.world.from_first((folder / SUMMARY).exists):
+        if resumed and collector.world.broadcast((folder / SUMMARY).exists):
             return
         assert collector.sampler is not None
         subject = Subject(
@@ -58,7 +58,7 @@ class Validation:
             folder,
             stop,
             subject=subject,
-            window=settings.sampler_window,
+            max_length=settings.sampler_window,
             rank_timeout=settings.run.rank_timeout,
         )
         if scores is not None and self.tracker is not None:

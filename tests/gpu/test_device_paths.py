@@ -22,7 +22,7 @@ from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import open_source
-from egrsd_ds.rollout.protocol import Distribution
+from egrsd_ds.rollout.protocol import SamplingParams
 from egrsd_ds.rollout.recording import record
 from egrsd_ds.rollout.sampling import sample
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
@@ -94,7 +94,8 @@ def test_a_training_pass_stays_on_the_device_and_never_waits(device, attention, 
 
 @pytest.mark.parametrize("device", ["meta", case("cuda", marks=GPU)])
 @pytest.mark.parametrize(
-    "how", [Distribution(0), Distribution(), Distribution(1, 0.95), Distribution(1.1, 0.95, 20)]
+    "how",
+    [SamplingParams(0), SamplingParams(), SamplingParams(1, 0.95), SamplingParams(1.1, 0.95, 20)],
 )
 @torch.no_grad()
 def test_decoding_stays_on_the_device_and_never_waits_between_tokens(device, how):

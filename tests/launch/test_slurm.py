@@ -151,7 +151,7 @@ from egrsd_ds.world import join_world
 
 world = join_world(60)
 ranks = world.gather(world.rank)
-if world.is_first:
+if world.is_rank_zero:
     Path(sys.argv[-1]).write_text(str(ranks))
 """
 

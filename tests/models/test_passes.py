@@ -5,9 +5,7 @@ import random
 import pytest
 import torch
 
-from egrsd_ds.head import onednn
 from egrsd_ds.models import activations, attention
-from egrsd_ds.models.frozen_products import use_onednn
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.packing import pack
 from tests.support import oracle
@@ -89,12 +87,3 @@ def test_a_long_pass_takes_its_mlps_in_tiles(name, releases, tmp_path, monkeypat
     policy, _ = held_to_the_oracle(releases(name), tmp_path, prepare)
     assert policy.recomputation.kept_layers == 0
     assert widths == (set() if name in ("gpt_oss", "qwen3_moe") else {16, 10})
-
-
-def test_frozen_layers_through_onednn(releases, tmp_path, monkeypatch):
-    monkeypatch.setattr(onednn, "ALWAYS_FASTER", True)
-    monkeypatch.setattr(onednn, "_SMALLEST", 1)
-    calls, real = [], onednn.linear
-    monkeypatch.setattr(onednn, "linear", lambda *given: (calls.append(1), real(*given))[1])
-    held_to_the_oracle(releases("glm4"), tmp_path, use_onednn)
-    assert len(calls) > 2 * 6  # forward, and backward too

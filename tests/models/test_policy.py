@@ -18,7 +18,7 @@ from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.rollout.protocol import Request, SamplingParams
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, random_adapter, small_model
 from tests.support.policies import ALONE, complete, open_policy
@@ -192,7 +192,7 @@ def test_flash_attn_decodes_by_each_rows_length_with_no_mask(small_models, flash
     _, policy = open_policy(small_models("olmo3"))
     policy.packed_path.flash = True
     requests = [Request(tuple(prompt), len(tokens), 0) for prompt, tokens in PAIRS]
-    done = complete(HybridSampler(policy, None, ALONE, (), 3), requests, Distribution())
+    done = complete(HybridSampler(policy, None, ALONE, (), 3), requests, SamplingParams())
     pairs = [(r.prompt, own.tokens) for r, own in zip(requests, done, strict=True)]
     expected = plain_logprobs(oracle.plain_model(small_models("olmo3")), pairs).tolist()
     assert [x for own in done for x in own.logprobs] == pytest.approx(expected, abs=1e-4)

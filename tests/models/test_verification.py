@@ -16,7 +16,7 @@ from egrsd_ds.models.lora import Adapters, new_lora_config
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout import decoding
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution
+from egrsd_ds.rollout.protocol import SamplingParams
 from tests.models.test_policy import packed_logprobs, plain_logprobs
 from tests.rollout.test_hybrid import ENDS, REQUESTS
 from tests.support import oracle
@@ -34,7 +34,7 @@ def assert_scores_and_samples_as_itself(policy, folder):
     plain = oracle.plain_model(folder)
     expected = plain_logprobs(plain).float()
     torch.testing.assert_close(packed_logprobs(policy), expected, atol=1e-4, rtol=0)
-    completions = complete(HybridSampler(policy, None, ALONE, ENDS, 4), REQUESTS, Distribution())
+    completions = complete(HybridSampler(policy, None, ALONE, ENDS, 4), REQUESTS, SamplingParams())
     for request, done in zip(REQUESTS, completions, strict=True):
         logs = oracle.log_distribution(plain, request.prompt, done.tokens)
         assert done.logprobs == pytest.approx(oracle.picked(logs, done.tokens).tolist(), abs=1e-4)
@@ -68,7 +68,7 @@ def test_a_window_longer_than_the_check_is_read_from_the_mask(tmp_path):
     """This model never tells its attention function of the window."""
     sizes = {"sliding_window": 25, "num_local_experts": 2, "router_jitter_noise": 0.0}
     _, policy = open_policy(small_model(tmp_path, "phimoe", **sizes))
-    assert list(policy.packed_path.survey.windows.values()) == [25, 25]
+    assert list(policy.packed_path.layer_types.sliding_windows.values()) == [25, 25]
     expected = plain_logprobs(oracle.plain_model(tmp_path)).float()
     torch.testing.assert_close(packed_logprobs(policy), expected, atol=1e-4, rtol=0)
 

@@ -15,7 +15,7 @@ from egrsd_ds import UserError
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.rollout.choice import make_sampler
-from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.rollout.protocol import Request, SamplingParams
 from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
 from tests.support import oracle
@@ -33,7 +33,7 @@ def gaps(folder, name, dtype):
     with ExitStack() as cleanup:
         settings = RolloutSettings(rollout="vllm", rollout_batch_size=2)
         sampler = make_sampler("vllm", settings, *parts, window=64, cleanup=cleanup)
-        completions = complete(sampler, requests, Distribution())
+        completions = complete(sampler, requests, SamplingParams())
 
     @torch.no_grad()
     def gap(plain):

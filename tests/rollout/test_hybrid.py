@@ -9,7 +9,7 @@ from egrsd_ds.models import kv_cache
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.rollout import decoding
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
+from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.replay import Replayer
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, random_adapter
@@ -37,7 +37,7 @@ def test_cached_decoding_scores_as_the_whole_sequence_does(
     folder = small_models(architecture)
     sampler = sampler_for(folder, random_adapter(tmp_path, folder))
     for base, adapter in ((False, tmp_path), (True, None)):
-        completions = complete(sampler, REQUESTS, Distribution(1.1, 0.95, 0), base=base)
+        completions = complete(sampler, REQUESTS, SamplingParams(1.1, 0.95, 0), base=base)
         plain = oracle.plain_model(folder, adapter)
         for request, done in zip(REQUESTS, completions, strict=True):
             logs = oracle.log_distribution(plain, request.prompt, done.tokens)
@@ -53,7 +53,7 @@ def test_cached_decoding_scores_as_the_whole_sequence_does(
 def test_a_sample_depends_on_its_own_seed_and_on_nothing_else(small_models, monkeypatch):
     def tokens(requests, rows):
         sampler = sampler_for(small_models("olmo3"), rows=rows)
-        return [done.tokens for done in complete(sampler, requests, Distribution(1.1, 0.95, 20))]
+        return [done.tokens for done in complete(sampler, requests, SamplingParams(1.1, 0.95, 20))]
 
     alone = tokens(REQUESTS, rows=1)
     assert len(set(alone)) == len(REQUESTS)  # though they share prompts
@@ -67,7 +67,7 @@ def test_finished_rows_leave_the_batch(small_models, monkeypatch):
     monkeypatch.setattr(
         Replayer, "next_logits", lambda *a, **k: (rows.append(len(a[1])), real(*a, **k))[1]
     )
-    completions = complete(sampler, REQUESTS, Distribution())
+    completions = complete(sampler, REQUESTS, SamplingParams())
     assert sum(rows) == sum(len(done.tokens) for done in completions)
 
 
@@ -75,7 +75,7 @@ def test_greedy_decoding_equals_transformers_generate(demo_adapter):
     source, _ = open_policy(MODEL_FOLDER)
     prompt = source.tokenizer.encode("<|im_start|>user\n3+9-4+7<|im_end|><|im_start|>assistant\n")
     sampler = sampler_for(MODEL_FOLDER, demo_adapter, ends=source.end_tokens)
-    (done,) = complete(sampler, [Request(tuple(prompt), 60, 0)], Distribution(temperature=0))
+    (done,) = complete(sampler, [Request(tuple(prompt), 60, 0)], SamplingParams(temperature=0))
     plain = oracle.plain_model(MODEL_FOLDER, demo_adapter)
     expected = plain.generate(input_ids=torch.tensor([prompt]), max_new_tokens=60, do_sample=False)
     assert done.finished and list(done.tokens) == expected[0, len(prompt) :].tolist()
@@ -86,7 +86,7 @@ def test_sampling_never_writes_the_weights(dtype, demo_adapter):
     _, policy = open_policy(MODEL_FOLDER, dtype=dtype)
     sampler = HybridSampler(policy, Adapters.from_folder(policy, demo_adapter), ALONE, ENDS, 4)
     before = {name: weight.clone() for name, weight in policy.state_dict().items()}
-    complete(sampler, REQUESTS[:2], Distribution())
+    complete(sampler, REQUESTS[:2], SamplingParams())
     torch.testing.assert_close(dict(policy.state_dict()), before, rtol=0, atol=0)
 
 
@@ -98,7 +98,7 @@ def test_qwen3_keeps_both_end_tokens_but_not_its_own_top_k(mini_qwen3):
     ]
     requests = [Request((1, 2), 1, seed) for seed in range(40)]
     done = complete(
-        HybridSampler(policy, None, ALONE, source.end_tokens, 40), requests, Distribution()
+        HybridSampler(policy, None, ALONE, source.end_tokens, 40), requests, SamplingParams()
     )
     assert len({completion.tokens for completion in done}) > 20
 
@@ -106,7 +106,7 @@ def test_qwen3_keeps_both_end_tokens_but_not_its_own_top_k(mini_qwen3):
 def test_a_stop_abandons_the_rest(small_models):
     done = {}
     sampler = sampler_for(small_models("qwen3"))
-    sampler.generate(REQUESTS, Distribution(), done.__setitem__, stop=lambda: bool(done))
+    sampler.generate(REQUESTS, SamplingParams(), done.__setitem__, stop=lambda: bool(done))
     assert 0 < len(done) < 5
 
 

@@ -13,14 +13,14 @@ from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.packing import pack
 from egrsd_ds.rollout import decoding, hybrid, recording, replay
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
+from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.recording import Unrecordable, record
 from egrsd_ds.rollout.scratch import Scratch, lean_layers, sibling_layers
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, default_adapter, random_adapter
 from tests.support.policies import ALONE, complete, open_policy
 
-CPU, HOW = torch.device("cpu"), Distribution(1.1, 0.95, 20)
+CPU, HOW = torch.device("cpu"), SamplingParams(1.1, 0.95, 20)
 RNG = random.Random(0)
 PROMPTS = [tuple(RNG.choices(range(256), k=k)) for k in (1, 30, 2, 11)]
 REQUESTS = [Request(PROMPTS[i % 4], 10 + 9 * i, stream_seed(0, i)) for i in range(7)]
@@ -63,14 +63,14 @@ def test_replayed_steps_score_as_the_whole_sequence_does(
 ):
     folder = small_models(architecture)
     completions = sampled(folder, random_adapter(tmp_path, folder))
-    assert (replayers[0].obstacle, replayers[0].replayed > 40) == ("", True)
+    assert (replayers[0].fallback_reason, replayers[0].replayed > 40) == ("", True)
     assert_scored_as_the_oracle_does(completions, folder, tmp_path)
 
 
 @pytest.mark.parametrize("name", ["gemma4", "gpt_oss", "qwen3_moe", "deepseek_v3", "qwen3_5"])
 def test_todays_models_replay_or_say_why_not(name, replayers, releases, tmp_path):
     completions = sampled(releases(name), default_adapter(tmp_path, releases(name)))
-    assert replayers[0].obstacle or replayers[0].replayed > 40
+    assert replayers[0].fallback_reason or replayers[0].replayed > 40
     assert_scored_as_the_oracle_does(completions, releases(name), tmp_path)
 
 
@@ -94,7 +94,7 @@ def test_a_replay_that_goes_wrong_is_dropped_before_it_is_used(
     monkeypatch.setattr(recording, "_play", lambda steps, output: output)  # the recorded logits
     folder = small_models("qwen3")
     completions = sampled(folder, random_adapter(tmp_path, folder))
-    assert "other logits" in replayers[0].obstacle
+    assert "other logits" in replayers[0].fallback_reason
     assert_scored_as_the_oracle_does(completions, folder, tmp_path)
 
 

@@ -2,17 +2,17 @@ import pytest
 import torch
 from transformers import TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
 
-from egrsd_ds.rollout.protocol import Distribution
+from egrsd_ds.rollout.protocol import SamplingParams
 from egrsd_ds.rollout.sampling import sample
 
 DRAWS = 20_000
 CASES = [
-    Distribution(1.1, 0.95, 20),
-    Distribution(0.7, 1.0, 3),
-    Distribution(1.0, 0.95, 0),
-    Distribution(1.3, 0.4, 0),
-    Distribution(2.0, 1.0, 0),
-    Distribution(1.0, 0.8, 10_000),
+    SamplingParams(1.1, 0.95, 20),
+    SamplingParams(0.7, 1.0, 3),
+    SamplingParams(1.0, 0.95, 0),
+    SamplingParams(1.3, 0.4, 0),
+    SamplingParams(2.0, 1.0, 0),
+    SamplingParams(1.0, 0.8, 10_000),
 ]
 
 
@@ -40,7 +40,7 @@ def test_top_k_over_a_large_vocabulary_reaches_exactly_the_k_likeliest(size):
     logits = torch.randn(size, generator=torch.Generator().manual_seed(0))
     logits[[size - 1, 5, 6, 7]] = torch.tensor([4.9, 4.8, 4.7, 4.6])  # the end, and one block
     uniforms = torch.linspace(0, 0.9999, 200)[:, None].expand(-1, 2)
-    tokens, _ = sample(logits.expand(200, -1), uniforms, Distribution(1.0, 1.0, 20))
+    tokens, _ = sample(logits.expand(200, -1), uniforms, SamplingParams(1.0, 1.0, 20))
     assert set(tokens.tolist()) == set(logits.topk(20).indices.tolist())
 
 

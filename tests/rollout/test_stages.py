@@ -4,7 +4,7 @@ import pytest
 
 from egrsd_ds.rollout import hybrid, stages
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
+from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.stages import CacheBudget
 from tests.support.policies import ALONE, complete, open_policy
 
@@ -23,7 +23,7 @@ def test_a_tight_cache_gives_the_same_completions_within_its_budget(name, releas
     _, policy = open_policy(releases(name))
     sampler = HybridSampler(policy, None, ALONE, range(0, 280, 20), max_rows=4)
     requests = [Request((5, 6, 7, 8)[: 1 + i % 4], 45, stream_seed(0, i)) for i in range(11)]
-    how = Distribution(1.1, 0.95, 20, masks=True)
+    how = SamplingParams(1.1, 0.95, 20, masks=True)
     roomy = complete(sampler, requests, how)
 
     per_token, per_row = policy.cache_bytes

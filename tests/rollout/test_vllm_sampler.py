@@ -23,7 +23,7 @@ from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.choice import make_sampler, open_for_evaluation
-from egrsd_ds.rollout.protocol import Distribution, Request, stream_seed
+from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, engine_arguments
 from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
@@ -38,7 +38,7 @@ pytestmark = [
     pytest.mark.skipif(torch.cuda.is_available(), reason="fp32 limits; tests/gpu is for a GPU"),
 ]
 VLLM = RolloutSettings(rollout="vllm")
-HOT = Distribution(temperature=2.0)
+HOT = SamplingParams(temperature=2.0)
 
 
 def largest_gap_over_updates(trainer):
@@ -135,7 +135,7 @@ def test_evaluation_switches_between_adapters_of_any_rank(tmp_path, monkeypatch)
     requests = [Request(tuple(rng.choices(range(15, 25), k=140)), 10, i) for i in range(3)]
     for folder in (folders[0], folders[1], None, folders[0]):
         engine.use(folder)
-        done = complete(engine.sampler, requests, Distribution(1.1, 0.95, 20))
+        done = complete(engine.sampler, requests, SamplingParams(1.1, 0.95, 20))
         assert_scored_as(oracle.plain_model(MODEL_FOLDER, folder), requests, done)
 
 
@@ -145,7 +145,7 @@ def test_generation_config_gives_its_end_tokens_and_no_sampling_setting(small_mo
         eos_token_id=ends, do_sample=True, top_k=1, temperature=0.01, max_new_tokens=2
     ).save_pretrained(folder)
     requests = [Request((40, 41), 6, seed) for seed in range(30)]
-    done = complete(open_vllm(folder).sampler, requests, Distribution())
+    done = complete(open_vllm(folder).sampler, requests, SamplingParams())
     assert len({completion.tokens[0] for completion in done}) > 10
     assert {completion.finished for completion in done} == {True, False}
     for completion in done:
@@ -231,10 +231,10 @@ def test_vllm_knows_the_arguments_that_it_would_get_on_a_gpu():
 
 def test_the_kept_tokens_are_the_top_k_within_the_nucleus():
     requests = [Request((16, 10, 17), 8, seed) for seed in range(4)]
-    how, plain = Distribution(2.0, 0.95, 30, masks=True), oracle.plain_model(MODEL_FOLDER)
+    how, plain = SamplingParams(2.0, 0.95, 30, masks=True), oracle.plain_model(MODEL_FOLDER)
     sizes, sampler = set(), open_vllm(MODEL_FOLDER).sampler
     with pytest.raises(UserError, match=r"temperature must be.*--rollout hybrid"):
-        complete(sampler, requests, Distribution(3.0))
+        complete(sampler, requests, SamplingParams(3.0))
     for done in complete(sampler, requests, how):
         scores = oracle.log_distribution(plain, (16, 10, 17), done.tokens).detach() / 2
         scores = TopPLogitsWarper(0.95)(None, TopKLogitsWarper(30)(None, scores))

@@ -12,7 +12,7 @@ from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.doctor.rollouts import bench
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.choice import open_for_evaluation
-from egrsd_ds.rollout.protocol import Distribution, Request
+from egrsd_ds.rollout.protocol import Request, SamplingParams
 from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
 
@@ -38,7 +38,7 @@ def stop_on_one_rank_of_a_replica(world):
     done = {}
     requests = [Request((16, 10, 17), 1 + 40 * index, index) for index in range(2)]
     engine.sampler.generate(
-        requests, Distribution(), done.__setitem__, stop=lambda: world.rank == 1 and bool(done)
+        requests, SamplingParams(), done.__setitem__, stop=lambda: world.rank == 1 and bool(done)
     )
     return sorted(done)
 

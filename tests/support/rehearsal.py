@@ -63,8 +63,8 @@ class Understudy(world.World):
 
     sent: object = None  # an open file
 
-    def from_first(self, work):
-        if not self.is_first:
+    def broadcast(self, work):
+        if not self.is_rank_zero:
             return pickle.load(self.sent)
         result = work()
         pickle.dump(result, self.sent)

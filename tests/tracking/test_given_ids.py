@@ -60,7 +60,7 @@ def test_a_wrong_id_is_named_and_loses_nothing(store, given, monkeypatch, warned
     monkeypatch.setenv("MLFLOW_RUN_ID", "no-such-run")
     assert store.get_run(job("a").run_id).data.metrics == {"a": 1}
     with pytest.raises(Failed, match="MLFLOW_RUN_ID=no-such-run"):
-        check_mlflow(SimpleNamespace(is_first=True))
+        check_mlflow(SimpleNamespace(is_rank_zero=True))
     monkeypatch.delenv("MLFLOW_RUN_ID")
     monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "404")
     assert job("b").run_id is None

@@ -78,7 +78,7 @@ def test_databricks_puts_a_bare_name_in_the_users_folder(databricks, warned):
     page = f"/ml/experiments/{experiment.experiment_id}/runs/{training.run_id}"
     assert training.view_hint() == databricks.uri + page
     assert compared("--experiment", "egrsd") == [50, 65]
-    assert f"/Users/{USER}/egrsd-doctor" in check_mlflow(SimpleNamespace(is_first=True))
+    assert f"/Users/{USER}/egrsd-doctor" in check_mlflow(SimpleNamespace(is_rank_zero=True))
     assert warned() == []
 
 
@@ -129,7 +129,7 @@ def test_a_passing_failure_of_any_request_is_waited_out(hosted, status, warned):
 def check_doctor():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("egrsd_ds.doctor.services.EXPERIMENT", "/doctor")
-        return check_mlflow(SimpleNamespace(is_first=True))
+        return check_mlflow(SimpleNamespace(is_rank_zero=True))
 
 
 def test_a_lasting_rate_limit_is_an_outage_and_no_fault_of_a_record(hosted, warned, capsys):

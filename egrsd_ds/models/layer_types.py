@@ -14,11 +14,13 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from transformers import AttentionInterface, AttentionMaskInterface
 
+from egrsd_ds.internals import torch as torch_internals
+from egrsd_ds.internals.transformers import attention_implementation
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.recurrent import cache_parameter
 from egrsd_ds.models.structure import decoder_layers, set_attention
 
-_IMPLEMENTATION = "egrsd_survey"
+_IMPLEMENTATION = "egrsd_inspected"
 _FAR = 1 << 21  # a position beyond any window
 _KNOWN_TENSORS = ("position_ids", "cache_position", "s_aux")
 _SUSPECT = {
@@ -28,24 +30,28 @@ _SUSPECT = {
 }
 
 
-class Obstacle(Exception):
-    """Why a path cannot compute a model, as a clause."""
+class Unsupported(Exception):
+    """A way of computing a model does not work for it. The message is a clause that says why."""
 
 
 @dataclass
-class Survey:
-    windows: dict[nn.Module, int | None] = field(default_factory=dict)  # by attention module
-    mixers: list[nn.Module] = field(default_factory=list)  # those that mix tokens in another way
+class LayerTypes:
+    """How each of a model's layers mixes tokens."""
+
+    sliding_windows: dict[nn.Module, int | None] = field(
+        default_factory=dict
+    )  # by attention module
+    recurrent: list[nn.Module] = field(default_factory=list)  # layers that mix tokens otherwise
 
 
-def survey(model: Any, run: Callable[[], object]) -> Survey:
+def inspect_layers(model: Any, run: Callable[[], object]) -> LayerTypes:
     """`run` makes one pass through `model`, whose attention implementation is left changed."""
     watcher = _Watcher()
     AttentionInterface.register(_IMPLEMENTATION, watcher.attention)
     AttentionMaskInterface.register(_IMPLEMENTATION, watcher.mask)
     set_attention(model, _IMPLEMENTATION)
-    if text_config(model.config)._attn_implementation != _IMPLEMENTATION:
-        raise Obstacle("its attention does not use transformers' attention interface")
+    if attention_implementation(text_config(model.config)) != _IMPLEMENTATION:
+        raise Unsupported("its attention does not use transformers' attention interface")
     try:
         with ExitStack() as hooks, watcher:
             for part in (part for layer in decoder_layers(model) for part in layer.children()):
@@ -53,16 +59,16 @@ def survey(model: Any, run: Callable[[], object]) -> Survey:
                 hooks.enter_context(part.register_forward_hook(watcher.leave))
             run()
     finally:  # the registries must not keep the model alive
-        found, watcher.found, watcher.part = watcher.found, Survey(), None
-    if not found.windows and not found.mixers:
-        raise Obstacle("none of its layers uses transformers' attention interface")
+        found, watcher.found, watcher.part = watcher.found, LayerTypes(), None
+    if not found.sliding_windows and not found.recurrent:
+        raise Unsupported("none of its layers uses transformers' attention interface")
     return found
 
 
 class _Watcher(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
-        self.found = Survey()
+        self.found = LayerTypes()
         self.part: nn.Module | None = None  # the part of a decoder layer that is running
         self._masks: dict[int, tuple[Tensor, int | None]] = {}
         self._attended, self._suspect = False, ""
@@ -76,9 +82,9 @@ class _Watcher(TorchFunctionMode):
 
     def leave(self, part: nn.Module, _inputs: Any, _output: Any) -> None:
         if self._attended and self._suspect:
-            raise Obstacle(f"{type(part).__name__} {self._suspect}")
-        if not self._attended and cache_parameter(part) and part not in self.found.mixers:
-            self.found.mixers.append(part)
+            raise Unsupported(f"{type(part).__name__} {self._suspect}")
+        if not self._attended and cache_parameter(part) and part not in self.found.recurrent:
+            self.found.recurrent.append(part)
 
     def mask(self, *, mask_function: Callable[..., Tensor], **given: Any) -> Tensor:
         """A blank mask that stands for the window of `mask_function`."""
@@ -91,15 +97,15 @@ class _Watcher(TorchFunctionMode):
         self, module: nn.Module, q: Tensor, k: Tensor, v: Tensor, *rest: Any, **given: Any
     ) -> tuple[Tensor, None]:
         name, mask = type(module).__name__, rest[0] if rest else given.pop("attention_mask", None)
-        blank = mask._base if isinstance(mask, Tensor) and mask._base is not None else mask
-        if id(blank) not in self._masks or self._masks[id(blank)][0]._version:
-            raise Obstacle(f"{name} makes its own attention mask")
+        blank = torch_internals.viewed(mask) if isinstance(mask, Tensor) else mask
+        if id(blank) not in self._masks or torch_internals.version(self._masks[id(blank)][0]):
+            raise Unsupported(f"{name} makes its own attention mask")
         window = self._masks[id(blank)][1]
-        if window == 0 or self.found.windows.setdefault(module, window) != window:
-            raise Obstacle(f"{name} has a mask that is neither causal nor a sliding window")
+        if window == 0 or self.found.sliding_windows.setdefault(module, window) != window:
+            raise Unsupported(f"{name} has a mask that is neither causal nor a sliding window")
         for key, value in given.items():
             if isinstance(value, Tensor) and key not in _KNOWN_TENSORS:
-                raise Obstacle(f"{name} gives its attention another input, `{key}`")
+                raise Unsupported(f"{name} gives its attention another input, `{key}`")
         self._attended = True
         return q.new_zeros(len(q), q.shape[2], q.shape[1], v.shape[-1]), None
 
