@@ -17,7 +17,7 @@ from benchmarks.workload import INSTRUCTION, clock, math500, peak_mb, report
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.head import onednn
 from egrsd_ds.models.loading import load_policy
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.hybrid import HybridSampler
@@ -28,15 +28,17 @@ ROWS, TOKENS = 4, 256
 
 
 def ours(policy: Policy, world: World, prompts: list[list[int]]) -> float:
-    adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=16)))
+    adapters = LoraAdapter(policy, new_lora_config(policy, LoraSettings(lora_rank=16)))
     sampler, looks = HybridSampler(policy, adapters, world, end_tokens=(), max_rows=ROWS), []
 
     def stop() -> bool:
         looks.append(time.perf_counter())
         return False
 
-    requests = [Request(tuple(prompt), TOKENS, row) for row, prompt in enumerate(prompts)]
-    sampler.generate(requests, SamplingParams(1.1, 0.95, 20), lambda *_: None, stop=stop)
+    params = SamplingParams(1.1, 0.95, 20)
+    requests = [Request(tuple(p), TOKENS, row, params) for row, p in enumerate(prompts)]
+    sampler.submit(requests)
+    sampler.wait(stop)
     return (clock() - looks[1]) / (TOKENS - TOKENS // len(looks))
 
 

@@ -26,7 +26,7 @@ from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.demo import MODEL_FOLDER
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
@@ -88,7 +88,7 @@ def heap_growth(sequences: int, sizes: dict[str, int]) -> None:
     model = AutoModelForCausalLM.from_config(config)
     policy = Policy(model.requires_grad_(False))
     choose_path(policy, open_source(ModelSettings()).tokenizer, "sdpa")
-    Adapters(policy, new_lora_config(policy, settings.lora))
+    LoraAdapter(policy, new_lora_config(policy, settings.lora))
     policy.checkpoint_activations()
     packed = pack([([1] * 498, [1])] * sequences, torch.device("cpu"))
     before = psutil.Process().memory_info().rss

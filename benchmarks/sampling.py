@@ -18,7 +18,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from benchmarks.workload import clock, math500, peak_mb, report
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.models.loading import load_policy
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Request, SamplingParams
@@ -31,10 +31,10 @@ Prompts = list[list[int]]
 def ours(model: str, prompts: Prompts, how: SamplingParams) -> Callable[[], Any]:
     world, settings = join_world(), ModelSettings(model=model, dtype="float32")
     policy = load_policy(open_source(settings), settings, world.device)
-    adapters = Adapters(policy, new_lora_config(policy, LoraSettings()))
+    adapters = LoraAdapter(policy, new_lora_config(policy, LoraSettings()))
     sampler = HybridSampler(policy, adapters, world, end_tokens=(), max_rows=len(prompts))
-    requests = [Request(tuple(p), LENGTHS[row], row) for row, p in enumerate(prompts)]
-    return lambda: sampler.generate(requests, how, lambda index, completion: None)
+    requests = [Request(tuple(p), LENGTHS[row], row, how) for row, p in enumerate(prompts)]
+    return lambda: [future.result() for future in sampler.submit(requests)]
 
 
 def _peer(model: str, prompts: Prompts) -> tuple[Any, Any, Any]:

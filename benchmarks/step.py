@@ -66,8 +66,7 @@ def main() -> None:
         marks.append((time.perf_counter(), sent_bytes()))  # so that logging counts too
         outcome = run(*arguments)
         phases.append(outcome.seconds)
-        assert all(outcome.signals.advantages), "a skipped rollout would flatter the figure"
-        if outcome.step == args.steps:
+        if len(phases) == args.steps:
             marks.append((time.perf_counter(), sent_bytes()))
             children = psutil.Process().children(recursive=True)
             workers[0] = sum(child.memory_info().rss for child in children) / 2**20
@@ -78,6 +77,9 @@ def main() -> None:
         fixed = {"dataset": data, "output_dir": args.folder / "run", "max_steps": args.steps}
         train(model=args.model, dtype="float32", rollout="hybrid", **fixed, **settings)
     if layout.rank == 0:
+        logged = map(json.loads, (args.folder / "run" / "metrics.jsonl").read_text().splitlines())
+        skipped = any(row.get("advantage/skipped") for row in logged)
+        assert not skipped, "a skipped rollout would flatter the figure"
         warm = slice(1 if args.steps > 1 else 0, None)
         seconds, sent = ([b[i] - a[i] for a, b in itertools.pairwise(marks)] for i in (0, 1))
         on_host = 0 if torch.cuda.is_available() else workers[0]  # the grading processes

@@ -64,11 +64,11 @@ def fetch(jobs: Iterable[TrainSettings | EvalSettings], parts: Collection[str] =
 
 def _needs(job: TrainSettings | EvalSettings) -> Iterator[_Need]:
     model, protocol = job.model, job.protocol
-    key = model.model, model.model_revision, model.trust_remote_code
+    key = model.model, model.model_revision, model.tokenizer, model.trust_remote_code
     yield _Need("model", key, partial(_fetch_model, model))
     if isinstance(job, TrainSettings):
         if teacher := teacher_settings(model, job.method):
-            key = teacher.model, teacher.model_revision, teacher.trust_remote_code
+            key = teacher.model, teacher.model_revision, None, teacher.trust_remote_code
             yield _Need("model", key, partial(_fetch_model, teacher))
         yield _Need("data", job.data, partial(training_problems, job))
     files = job.files if isinstance(job, EvalSettings) else None

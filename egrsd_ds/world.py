@@ -1,12 +1,14 @@
 """The job's ranks, and the few ways in which they exchange plain Python values."""
 
 import os
+import pickle
 import subprocess
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.distributed as dist
 
@@ -16,6 +18,7 @@ from egrsd_ds.launch import Layout, launch_layout
 from egrsd_ds.launch.rendezvous import Rendezvous
 from egrsd_ds.launch.watchdog import UNLIMITED, Watchdog, running_watchdog
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 _DEFAULT_TIMEOUT = 1800
@@ -23,6 +26,8 @@ _DEFAULT_TIMEOUT = 1800
 
 @dataclass(frozen=True)
 class World:
+    """This process's place among the ranks. Every rank must call each method at the same point."""
+
     rank: int
     size: int
     local_size: int
@@ -33,19 +38,43 @@ class World:
     def is_rank_zero(self) -> bool:
         return self.rank == 0
 
-    def gather(self, value: T) -> list[T]:
-        """Every rank's value, on every rank."""
+    def all_gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank. Keep it small; `exchange` is for tokens and text."""
         values = [value] * self.size
         if self.size > 1:
             dist.all_gather_object(values, value, group=self.host_group)
         return values
 
-    def any(self, flag: bool) -> bool:
+    def union(self, part: Mapping[int, T]) -> dict[int, T]:
+        """The entries of every rank's `part`, in the order of their keys, on every rank."""
+        entries = {key: value for each in self.all_gather(part) for key, value in each.items()}
+        return {key: entries[key] for key in sorted(entries)}
+
+    def max(self, number: float) -> float:
+        """The largest of the ranks' numbers."""
         if self.size == 1:
-            return flag
-        count = torch.tensor([int(flag)])
-        dist.all_reduce(count, group=self.host_group)
-        return bool(count)
+            return number
+        largest = torch.tensor([number], dtype=torch.float64)
+        dist.all_reduce(largest, dist.ReduceOp.MAX, group=self.host_group)
+        return float(largest)
+
+    def any(self, flag: bool) -> bool:
+        """Whether `flag` is true on any rank."""
+        return bool(self.max(flag))
+
+    def exchange(self, items: Mapping[K, T], destination: Callable[[K], int]) -> dict[K, T]:
+        """Send each item to the rank `destination(key)` alone. Returns what came here, by key."""
+        parcels: list[dict[K, T]] = [{} for _ in range(self.size)]
+        for key, item in items.items():
+            parcels[destination(key)][key] = item
+        arrived, parcels[self.rank] = parcels[self.rank], {}
+        for parcel in self._all_to_all(parcels) if self.size > 1 else ():
+            arrived |= parcel
+        return {key: arrived[key] for key in sorted(arrived)}  # type: ignore[type-var]
+
+    def gather(self, items: Mapping[K, T]) -> dict[K, T]:
+        """All ranks' items on rank 0, in the order of their keys. The others get none."""
+        return self.exchange(items, lambda key: 0)
 
     def broadcast(self, work: Callable[[], T]) -> T:
         """Run `work` on rank 0 alone. Every rank gets its result, or raises its message."""
@@ -61,6 +90,32 @@ class World:
         if isinstance(box[0], UserError | RunError):
             raise box[0]
         return box[0]
+
+    def together(self, work: Callable[[], T]) -> T:
+        """Run `work` on every rank. If it fails on any, all raise the first rank's message."""
+        try:
+            result = work()
+        except (UserError, RunError) as error:
+            self._raise_first(error)
+            raise
+        self._raise_first(None)
+        return result
+
+    def _raise_first(self, error: Exception | None) -> None:
+        if self.size > 1 and self.any(error is not None):
+            raise next(each for each in self.all_gather(error) if each is not None)
+
+    def _all_to_all(self, parcels: Sequence[Any]) -> list[Any]:
+        """`parcels` has one for each rank. An empty one is neither sent nor returned."""
+        pickled = [pickle.dumps(parcel) if parcel else b"" for parcel in parcels]
+        sending = torch.tensor([len(content) for content in pickled])
+        arriving = torch.empty_like(sending)
+        dist.all_to_all_single(arriving, sending, group=self.host_group)
+        sent = torch.from_numpy(np.frombuffer(bytearray().join(pickled), np.uint8))
+        received = torch.empty(int(arriving.sum()), dtype=torch.uint8)
+        sizes = arriving.tolist()
+        dist.all_to_all_single(received, sent, sizes, sending.tolist(), group=self.host_group)
+        return [pickle.loads(part.numpy().data) for part in received.split(sizes) if len(part)]
 
 
 _world: World | None = None

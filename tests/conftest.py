@@ -73,3 +73,12 @@ def messages(caplog, monkeypatch):
     monkeypatch.setattr(logging.getLogger("egrsd_ds"), "propagate", True)
     caplog.set_level(logging.INFO, "egrsd_ds")
     return caplog
+
+
+@pytest.fixture
+def outcomes():
+    """What each step of this test's runs trained on."""
+    from tests.support.steps import watched_steps
+
+    with watched_steps() as seen:
+        yield seen

@@ -10,6 +10,7 @@ from typing import Any
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.errors import UserError
 from egrsd_ds.terminal import progress
 
@@ -39,6 +40,7 @@ def main(argv: list[str]) -> int:
         help="Read the rows as a run with your own reward does: they need no answer, and `row` "
         "shows what the function is given. The function is not loaded.",
     )
+    parser.add_argument("--reward-funcs", nargs="+", metavar="FILE.py:NAME", help="The same.")
     parser.add_argument(
         "--check",
         action="store_true",
@@ -46,10 +48,13 @@ def main(argv: list[str]) -> int:
         "problems on which the reward would be meaningless. Exits with 1 if there is any.",
     )
     given = parser.given(argv)
-    own_reward = given.pop("reward_function", None) is not None
+    own_reward = has_custom_reward(given)
+    given = {name: value for name, value in given.items() if not name.startswith("reward_")}
     check = given.pop("check", False)
     if check and own_reward:
-        raise UserError("--check tries the built-in grader, so leave out --reward-function.")
+        raise UserError(
+            "--check tries the built-in grader, so leave out --reward-function and --reward-funcs."
+        )
     settings = DataSettings(dataset=given.pop("file"), **given)
 
     from egrsd_ds.data.load import load_problems

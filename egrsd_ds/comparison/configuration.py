@@ -7,7 +7,8 @@ from pathlib import PurePath
 from typing import Any
 
 from egrsd_ds.config.fields import settings_of
-from egrsd_ds.config.methods import METHODS, MethodSettings
+from egrsd_ds.config.method_types import METHODS
+from egrsd_ds.config.methods import MethodSettings, stored_defaults
 from egrsd_ds.config.prompts import TeacherPromptSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.summary_file import Subject
@@ -104,7 +105,7 @@ def labels(configurations: Sequence[Configuration]) -> dict[str, str]:
 def _differing(own: Configuration, everyone: Sequence[Configuration]) -> list[str]:
     """What follows from the model's or the method's name is not repeated after it."""
     method = own.settings["method"]
-    usual = {**METHODS[method].reads, **METHODS[method].fixed} if method in METHODS else {}
+    usual = stored_defaults(method) if method in METHODS else {}
     trained = [other.settings for other in everyone if other.settings and other.model == own.model]
     alike = [settings for settings in trained if settings["method"] == method]
     words = {}

@@ -8,6 +8,7 @@ from typing import Any
 
 from egrsd_ds.comparison import seeds
 from egrsd_ds.comparison.configuration import Configuration, configuration_of, labels
+from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.evaluation.intervals import Estimate
 from egrsd_ds.evaluation.metrics import Scores
@@ -119,7 +120,7 @@ def _without_regraded(results: Sequence[Result]) -> list[Result]:
     kept = []
     for result in results:
         newer = newest[_sampling(result)]
-        if result.grader_version == newer.grader_version or result.protocol.get("reward_function"):
+        if result.grader_version == newer.grader_version or has_custom_reward(result.protocol):
             kept.append(result)
         else:
             logger.info(

@@ -7,6 +7,7 @@ from typing import Literal
 from egrsd_ds.comparison.configuration import shown
 from egrsd_ds.comparison.groups import Group, Measured, accuracy_of
 from egrsd_ds.comparison.training_data import data_warnings, listed
+from egrsd_ds.config.reward import has_custom_reward
 
 Kind = Literal["mean", "interval", "difference"]
 Mark = Literal["best", "runner-up", ""]
@@ -137,7 +138,7 @@ def _warnings(group: Group, groups: Sequence[Group]) -> tuple[str, ...]:
 
 def _grader_warnings(group: Group) -> list[str]:
     versions = sorted({result.grader_version for row in group.rows for result in row.results})
-    if len(versions) == 1 or group.protocol.get("reward_function"):
+    if len(versions) == 1 or has_custom_reward(group.protocol):
         return []
     each = [
         f"version {version} graded "

@@ -6,7 +6,9 @@ from typing import Any
 
 from egrsd_ds.comparison.groups import Row
 from egrsd_ds.config.data import SAME_ROWS
-from egrsd_ds.config.methods import METHODS
+from egrsd_ds.config.method_types import METHODS
+from egrsd_ds.config.methods import typed_method
+from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.data.load import needed_fields
 from egrsd_ds.evaluation.summary_file import Result
 from egrsd_ds.evaluation.training_rows import recorded_rows
@@ -60,10 +62,8 @@ def _record(result: Result) -> Mapping[str, Any]:
 def _needs(settings: Mapping[str, Any]) -> frozenset[str]:
     if settings["dataset"] == "demo" or settings["method"] not in METHODS:
         return frozenset(("answer", "solution"))  # every row of the demo has both
-    own_reward = "reward_function" in settings
-    return needed_fields(
-        METHODS[settings["method"]].given(settings), own_reward, settings["require"]
-    )
+    own_reward = has_custom_reward(settings)
+    return needed_fields(typed_method(settings), own_reward, settings["require"])
 
 
 def _described(digest: str, runs: Sequence[tuple[Row, Mapping[str, Any]]]) -> str:

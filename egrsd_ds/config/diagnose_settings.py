@@ -15,7 +15,8 @@ from egrsd_ds.config.eval_settings import (
 )
 from egrsd_ds.config.evaluation import CompletionFileSettings
 from egrsd_ds.config.fields import Section, flag, setting, settings_of
-from egrsd_ds.config.methods import MethodSettings, unread
+from egrsd_ds.config.layers import merge
+from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.prompts import TeacherPromptSettings, check_placeholders
 from egrsd_ds.config.recipes import recipe_layers
 from egrsd_ds.config.rollout import SamplingSettings
@@ -124,20 +125,24 @@ def resolve_diagnosis(recipe: str | None = None, **given: Any) -> DiagnoseSettin
 
     adapter = evaluation.model.adapter
     saved = (training_config(run_folder_of(adapter)) if adapter else None) or {}
-    if saved and _section(MethodSettings, saved).spec.teacher is None:
-        saved = {k: v for k, v in saved.items() if k not in vars(TeacherPromptSettings())}
-    trained = _training_values("demo" if evaluation.model.model == "demo" else None)
-    trained |= saved | _training_values(recipe)
-    if trained.get("window") and trained.get("method", "egrsd") == "egrsd":
-        trained["method"] = "cl-egrsd"
-    ignored = unread(trained)
-    teacher_prompts = _section(TeacherPromptSettings, trained | given)
+    demo = recipe_layers("demo") if evaluation.model.model == "demo" else []
+    layers = [*demo, ("the adapter's run", saved), *(recipe_layers(str(recipe)) if recipe else ())]
+    declared = TrainSettings.declared()
+    trained = merge(
+        ((source, {k: v for k, v in values.items() if k in declared}) for source, values in layers),
+        declared,
+    ).values
+    # A method with no teacher drops the wording of one, and the report needs some.
+    wording = {name: value for _, values in demo for name, value in values.items()}
+    if _section(MethodSettings, trained).spec.teacher_output:
+        wording |= trained
+    teacher_prompts = _section(TeacherPromptSettings, wording | given)
     check_placeholders(vars(teacher_prompts))
     chosen = {name: getattr(evaluation.protocol, name) for name in _SELECTING if name in given}
     return DiagnoseSettings(
         evaluation=evaluation,
         report=report,
-        method=_section(MethodSettings, {k: v for k, v in trained.items() if k not in ignored}),
+        method=_section(MethodSettings, trained),
         max_steps=trained.get("max_steps"),
         teacher_prompts=teacher_prompts,
         sampling=_section(SamplingSettings, trained),
@@ -159,16 +164,6 @@ def _check_source(report: ReportSettings, given: Mapping[str, Any]) -> None:
         raise UserError(f"--completions {report.completions}: no such file or folder.")
     for name in given.keys() & _SAMPLING_ONLY:
         raise UserError(f"{flag(name)} has no effect with --completions, as nothing is sampled.")
-
-
-def _training_values(recipe: str | None) -> dict[str, Any]:
-    declared = TrainSettings.declared()
-    return {
-        name: declared[name].convert(value)
-        for _, values in (recipe_layers(str(recipe)) if recipe else ())
-        for name, value in values.items()
-        if name in declared
-    }
 
 
 def _newest_adapter(run: Path) -> Path:

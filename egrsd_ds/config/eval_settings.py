@@ -11,10 +11,11 @@ from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.documents import read_json, read_yaml
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings, TargetSettings
 from egrsd_ds.config.fields import Section, settings_of
+from egrsd_ds.config.layers import FLAGS, converted, merge
 from egrsd_ds.config.model import ModelSettings
+from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.recipes import Layer, recipe_layers
-from egrsd_ds.config.resolve import FLAGS, converted
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.config.run_folder import SETTINGS
@@ -38,7 +39,7 @@ _TRAININGS = {"adapter", "output_dir", "run_name", "parent_run_id", *ALIASES, *_
 # Not the seed, so that all runs are sampled alike; nor what only suited the training job.
 _FROM_RUN = (
     _names(PromptSettings, GradingSettings, ProtocolSettings)
-    | {"model", "model_revision", "stop_token", "dtype", "experiment"}
+    | {"model", "model_revision", "tokenizer", "stop_token", "dtype", "experiment"}
 ) - {"thinking", "grade_workers", "quick", "limit"}
 
 
@@ -78,10 +79,7 @@ def training_config(folder: str | Path) -> dict[str, Any] | None:
     saved, declared = read_yaml(file), TrainSettings.declared()
     if "max_steps" not in saved:
         return None
-    try:
-        return {k: declared[k].convert(v) for k, v in saved.items() if k in declared}
-    except UserError as error:
-        raise UserError(f"{file}: {error}") from None
+    return converted({k: v for k, v in saved.items() if k in declared}, str(file), declared)
 
 
 def run_folder_of(adapter: str | Path) -> Path:
@@ -91,14 +89,12 @@ def run_folder_of(adapter: str | Path) -> Path:
 
 def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
     """Evaluation settings. The adapter's run gives way to the recipe, and that to `given`."""
-    layers = [(source, _of_recipe(source, values)) for source, values in _recipe(recipe)]
-    flags = converted(
-        {ALIASES.get(name, name): v for name, v in given.items()}, FLAGS, EvalSettings.declared()
-    )
+    declared = EvalSettings.declared()
+    flags = {ALIASES.get(name, name): value for name, value in given.items()}
     if flags.get("adapter") or flags.get("run"):  # replaces whatever a saved evaluation named
         flags = {"adapter": None, "run": None, "checkpoints": ()} | flags
-    layers.append((FLAGS, flags))
-    chosen = _merged(layers)
+    layers = [*_recipe_layers(recipe), (FLAGS, flags)]
+    chosen = merge(layers, declared).values
     inherited = _inherited(chosen)
     model = chosen.get("model") or inherited.get("model")
     if inherited.get("model") not in (None, model):
@@ -106,20 +102,16 @@ def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
         inherited.pop("model_revision", None)
     if model is None:
         logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
-    demo = _recipe("demo") if model in (None, "demo") else []
-    values = _merged([(source, _of_recipe(source, own)) for source, own in demo])
-    values |= inherited | chosen
+    demo = _recipe_layers("demo" if model in (None, "demo") else None)
+    values = merge([*demo, ("the adapter's run", inherited), *layers], declared).values
     if flags.get("benchmark_dir") and "benchmark" not in flags:
         values["benchmark"] = [name for name in values.get("benchmark", ()) if name != "demo-test"]
     return EvalSettings.from_flat(values)
 
 
-def _recipe(recipe: str | None) -> list[Layer]:
-    return recipe_layers(str(recipe)) if recipe else []
-
-
-def _merged(layers: list[Layer]) -> dict[str, Any]:
-    return {name: value for _, values in layers for name, value in values.items()}
+def _recipe_layers(recipe: str | None) -> list[Layer]:
+    layers = recipe_layers(str(recipe)) if recipe else []
+    return [(source, _of_recipe(source, values)) for source, values in layers]
 
 
 def _of_recipe(source: str, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -136,15 +128,13 @@ def _of_recipe(source: str, values: Mapping[str, Any]) -> dict[str, Any]:
                 "or add the line `command: eval`.",
                 source,
             )
-    return converted(
-        {k: v for k, v in values.items() if k not in ignored}, source, EvalSettings.declared()
-    )
+    return {name: value for name, value in values.items() if name not in ignored}
 
 
 def _inherited(chosen: Mapping[str, Any]) -> dict[str, Any]:
     """What the run or the adapter says about how it is to be evaluated."""
     run, adapter = chosen.get("run"), chosen.get("adapter")
-    if not run and not adapter:
+    if not run and (not adapter or is_in_memory(adapter)):
         return {}
     saved = training_config(run or run_folder_of(str(adapter)))
     if saved is not None:

@@ -18,6 +18,7 @@ class ExportSettings(Section):
     )
     model: str | None = setting(None, "The base model. By default, the one it was trained on.")
     model_revision: str | None = setting(None, "The hub model's branch, tag or commit.")
+    tokenizer: str | None = setting(None, "A hub id or a folder. By default, the training run's.")
     chat_template: str | None = setting(None, "A Jinja file. By default, the training run's.")
     stop_token: tuple[str, ...] = setting(
         (), "A token's text or id that also ends a reply. By default, the training run's."

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.errors import UserError
 
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True} | dict.fromkeys(
@@ -100,7 +101,7 @@ def _as_kind(value: Any, kind: type) -> Any:
     if isinstance(value, bool) or not isinstance(value, str | int | float | os.PathLike):
         return None
     if kind is str:
-        return str(value)
+        return value if isinstance(value, PythonObject) else str(value)
     try:
         number = float(str(value))
     except ValueError:

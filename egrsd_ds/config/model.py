@@ -11,6 +11,7 @@ class ModelSettings(Section):
 
     model: str = setting("demo", "A hub id, a folder, or `demo` for the built-in model.")
     model_revision: str | None = setting(None, "The hub model's branch, tag or commit.")
+    tokenizer: str | None = setting(None, "A hub id or a folder. By default, the model's own.")
     adapter: str | None = setting(None, "A LoRA adapter's folder, to start from or to evaluate.")
     stop_token: tuple[str, ...] = setting(
         (),

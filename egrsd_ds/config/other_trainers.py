@@ -7,6 +7,7 @@ from egrsd_ds.config.fields import flag
 SAME = {
     "model_name_or_path": "model",
     "teacher_model_name_or_path": "teacher_model",
+    "processing_class": "tokenizer",
     "torch_dtype": "dtype",
     "dataset_name": "dataset",
     "dataset_train_split": "dataset_split",
@@ -47,10 +48,6 @@ _DIFFERENCES = {
     ("resume_from_checkpoint",): (
         "`--resume` goes on from the newest checkpoint in `--output-dir`. `--adapter` starts a new "
         "run from any other."
-    ),
-    ("reward_funcs",): (
-        "`--reward-function file.py:name` takes one function, which gets one completion and its "
-        "row. By default the final answer is graded."
     ),
     ("beta",): (
         "There is no KL penalty towards a reference model. `--jsd-beta` is the mix of "

@@ -1,8 +1,12 @@
 """How completions are graded."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+from egrsd_ds.config.compatibility import check_pairs
 from egrsd_ds.config.fields import Section, setting
+from egrsd_ds.errors import UserError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,6 +18,14 @@ class GradingSettings(Section):
         "Your own reward in place of the built-in grader: `package.module:function` or "
         "`file.py:function`, called with the completion and the whole row.",
     )
+    reward_funcs: tuple[str, ...] = setting(
+        (),
+        "Reward functions with the signature of TRL's GRPO trainer, in place of the built-in "
+        "grader: each `package.module:function` or `file.py:function`. The score is their sum.",
+    )
+    reward_weights: tuple[float, ...] = setting(
+        (), "A weight for each of --reward-funcs in that sum. By default, 1."
+    )
     lenient: bool = setting(
         False, "Accept whatever math-verify finds anywhere, as many published figures do."
     )
@@ -24,3 +36,22 @@ class GradingSettings(Section):
     grade_workers: int | None = setting(
         None, "Grading processes for each rank. By default, from the cores.", at_least=1
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.reward_weights and len(self.reward_weights) != len(self.reward_funcs):
+            raise UserError(
+                f"--reward-weights has {len(self.reward_weights)} weights, but --reward-funcs has "
+                f"{len(self.reward_funcs)} functions. Give one weight for each."
+            )
+        check_pairs(vars(self))
+
+    @property
+    def custom(self) -> bool:
+        """Whether the user's code grades. It is then given whole rows, and needs no answer."""
+        return has_custom_reward(vars(self))
+
+
+def has_custom_reward(values: Mapping[str, Any]) -> bool:
+    """Whether stored settings, or a result's protocol, name a reward of the user's."""
+    return bool(values.get("reward_function") or values.get("reward_funcs"))

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 SETTINGS, METRICS, ADAPTER = "config.yaml", "metrics.jsonl", "adapter"
+ROLLOUTS = "rollouts"  # the folder of --save-rollouts
 
 
 def checkpoint_folders(run: Path) -> dict[int, Path]:

@@ -9,11 +9,13 @@ from typing import Any, Self
 
 import yaml
 
+from egrsd_ds.config.compatibility import check_pairs
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.fields import Section, Setting, settings_of
 from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.model import LoraSettings, ModelSettings
+from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.config.prompts import PromptSettings, TeacherPromptSettings, check_placeholders
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings, SamplingSettings, VllmSettings
@@ -30,12 +32,23 @@ from egrsd_ds.errors import UserError
 _PER_JOB = ("output_dir", "resume", "run_name", "parent_run_id")
 
 
+def _plain(value: Any) -> Any:
+    return str(value) if isinstance(value, PythonObject) else value
+
+
+def _reattached(value: Any, given: Any) -> Any:
+    if isinstance(value, tuple) and len(value) == len(given):
+        return tuple(map(_reattached, value, given))
+    return PythonObject(value, given.value) if isinstance(given, PythonObject) else value
+
+
 @dataclass(frozen=True, kw_only=True)
 class SectionGroup:
     """Sections whose settings share one flat set of names: the flags and the recipes' keys."""
 
     def __post_init__(self) -> None:
         check_placeholders(self.flat())
+        check_pairs(self.flat())
 
     @classmethod
     def sections(cls) -> dict[str, type[Section]]:
@@ -57,10 +70,18 @@ class SectionGroup:
     def flat(self) -> dict[str, Any]:
         """Every setting by its flat name, in types that JSON and YAML keep."""
         return {
-            name: list(value) if isinstance(value, tuple) else value
-            for part in self.sections()
-            for name, value in vars(getattr(self, part)).items()
+            name: [*map(_plain, value)] if isinstance(value, tuple) else _plain(value)
+            for name, value in self._values().items()
         }
+
+    def with_objects_of(self, other: Self) -> Self:
+        """These settings, with the Python objects that `other` holds put back into them."""
+        theirs = SectionGroup._values(other)
+        return self.from_flat({k: _reattached(x, theirs[k]) for k, x in self._values().items()})
+
+    def _values(self) -> dict[str, Any]:
+        parts = (vars(getattr(self, part)) for part in self.sections())
+        return {name: value for part in parts for name, value in part.items()}
 
     def params(self) -> dict[str, Any]:
         """The settings that have a value and describe the run, not the job."""
@@ -111,18 +132,6 @@ class TrainSettings(SectionGroup):
         if method.spec.context == "feedback" and not self.grading.reward_function:
             raise UserError(
                 "--reference feedback needs a --reward-function that returns (score, feedback)."
-            )
-        for name, given in (
-            ("--force-answer", sampling.force_answer),
-            ("--steps-per-generation", sampling.steps_per_generation > 1),
-            ("--correct-sampler-gap", sampling.correct_sampler_gap),
-        ):
-            if given and not method.spec.samples:
-                raise UserError(f"{name} makes no sense here: {method.method} does not sample.")
-        if sampling.correct_sampler_gap and method.score_temperature != 1:
-            raise UserError(
-                "--correct-sampler-gap needs --score-temperature 1, since the sampler reports its "
-                "log-probabilities at no other temperature."
             )
 
     def in_steps(self, problems: int) -> Self:

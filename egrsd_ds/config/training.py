@@ -111,6 +111,7 @@ class LoopSettings(Section):
         "Where else the metrics go. MLflow gets them in any case.",
         choices=("tensorboard", "wandb", "mlflow", "none"),
     )
+    save_rollouts: bool = setting(False, "Write what each step trained on into rollouts/.")
     max_skipped_steps: int = setting(
         3, "Non-finite gradients in a row that stop the run.", at_least=1
     )

@@ -57,7 +57,7 @@ def open_hub(
             f"{source} is stored as CSV, whose types the `datasets` library guesses: 007 becomes "
             "7, and NA an empty cell. Pass the file itself to keep every answer as written."
         )
-    return source, _rows(loaded, source, wanted)
+    return source, dataset_rows(loaded, source, wanted)
 
 
 def is_saved(folder: Path) -> bool:
@@ -79,10 +79,11 @@ def open_saved(
         source, loaded = f"{source} (split {split})", loaded[split]
     elif split is not None and split != str(loaded.split):
         raise UserError(f"{source} is not divided into splits. Leave out --dataset-split.")
-    return source, _rows(loaded, source, wanted)
+    return source, dataset_rows(loaded, source, wanted)
 
 
-def _rows(dataset: Any, source: str, wanted: Wanted | None) -> Records:
+def dataset_rows(dataset: Any, source: str, wanted: Wanted | None) -> Records:
+    """The rows of a `datasets.Dataset`."""
     names = dataset.column_names
     tables = dataset.with_format("arrow", columns=wanted_columns(names, wanted))
     glimpse = glimpse_of(dataset.with_format("arrow")[:GLIMPSE_ROWS])

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from egrsd_ds.config.data import FIRST_READER, DataSettings
-from egrsd_ds.config.methods import Method
+from egrsd_ds.config.method_types import Method
 from egrsd_ds.data.cells import UnusableError, as_text
 from egrsd_ds.data.fields import FieldReader
 from egrsd_ds.data.layouts import LayoutReader, Pending

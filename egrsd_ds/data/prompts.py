@@ -41,6 +41,10 @@ class StudentPrompts:
     def question(self, problem: Problem) -> str:
         return fill(self.settings.student_template, problem=problem.problem)
 
+    def messages(self, problem: Problem) -> list[dict[str, str]]:
+        """The chat that `prompt` renders."""
+        return self._messages(problem, [self.question(problem)])
+
     def prompt(self, problem: Problem) -> Prompt:
         return self.chat(problem, [self.question(problem)], self.settings.thinking)
 
@@ -129,14 +133,18 @@ class StudentPrompts:
             )
         self._checked.add(shape)
 
-    def _render(self, problem: Problem, turns: list[str], thinking: bool) -> str:
+    def _messages(self, problem: Problem, turns: list[str]) -> list[dict[str, str]]:
         system = self.settings.system_prompt or problem.system
-        if not self.tokenizer.chat_template:
-            text = "\n\n".join([system, *turns] if system else turns)
-            return text + "\n\n" if len(turns) % 2 else text
         messages = [{"role": "system", "content": system}] if system else []
         for index, turn in enumerate(turns):
             messages.append({"role": ("user", "assistant")[index % 2], "content": turn})
+        return messages
+
+    def _render(self, problem: Problem, turns: list[str], thinking: bool) -> str:
+        messages = self._messages(problem, turns)
+        if not self.tokenizer.chat_template:
+            text = "\n\n".join(message["content"] for message in messages)
+            return text + "\n\n" if len(turns) % 2 else text
         try:
             return self._template.render(messages, thinking)
         except Exception as error:  # a template may raise anything

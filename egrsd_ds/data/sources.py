@@ -1,4 +1,4 @@
-"""What `--dataset` names: a file, a pattern, a folder or a hub id."""
+"""What `--dataset` names: a file, a pattern, a folder, a hub id, or rows in memory."""
 
 import difflib
 import glob
@@ -8,8 +8,10 @@ from pathlib import Path
 
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.fields import flag
+from egrsd_ds.config.objects import object_in
 from egrsd_ds.data import hub
 from egrsd_ds.data.location import Records, Wanted, Warn
+from egrsd_ds.data.object_rows import open_object
 from egrsd_ds.data.records import SUFFIXES, WORKBOOKS, format_suffix, read_records
 from egrsd_ds.data.splits import SPLIT_NAMES, choose_split
 from egrsd_ds.errors import UserError
@@ -25,6 +27,10 @@ def open_source(
     """A description of the source for the user, and its rows."""
     if not settings.dataset.strip():
         raise UserError("--dataset is empty. Give a file, a folder or a hub id.")
+    if (rows := object_in(settings.dataset, "dataset")) is not None:
+        _refuse(settings, "dataset_config", "dataset_revision")
+        columns = None if all_columns else wanted
+        return open_object(rows, settings.dataset_split, default_split, columns)
     source = os.path.expanduser(settings.dataset)
     path, split = Path(source), settings.dataset_split
     columns = None if all_columns else wanted

@@ -51,7 +51,7 @@ def choose_gate(settings: DiagnoseSettings, step: int | None) -> GateSettings:
     def first(*values: float | None) -> float:
         return next(value for value in values if value is not None)
 
-    scheduled = gamma_at(step or 1, settings.max_steps or step or 1, method)
+    scheduled = gamma_at(step or 1, settings.max_steps or step or 1, method.spec)
     return GateSettings(
         gamma=first(report.gamma, scheduled if has_gate(method) else PAPER_GAMMA),
         window=int(first(report.window, method.window, 0)),

@@ -96,11 +96,12 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
 
         from egrsd_ds.diagnostics.scoring import Scorer  # PEFT takes seconds to import
 
-        scored, scoring = Scorer(
-            settings, source, teacher, prompt_builder, origin.teacher_file, world
-        ).score(traces)
-        if not world.is_rank_zero:
+        found = Scorer(settings, source, teacher, prompt_builder, origin.teacher_file, world).score(
+            traces
+        )
+        if found is None:
             return Diagnosis(folder)
+        scored, scoring = found
         context = Context(
             subject=_subject(settings, origin, samples),
             notes=[*origin.notes, *fitting, *scoring],

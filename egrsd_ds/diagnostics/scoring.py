@@ -26,8 +26,10 @@ from egrsd_ds.data.prompts import Prompt
 from egrsd_ds.diagnostics.traces import Scored, Trace
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.launch.heartbeat import note_progress
+from egrsd_ds.models.activations import MICRO_BATCH_TOKENS
+from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.loading import load_policy
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
@@ -37,7 +39,6 @@ from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import stream_seed
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.analyses import sample_analyses
-from egrsd_ds.training.micro_batches import MICRO_BATCH_TOKENS
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import given_reference
 from egrsd_ds.world import World
@@ -55,7 +56,7 @@ class _Row:
 
 
 class Scorer:
-    """`teacher_file` holds a moving teacher's weights; without it the adapter is switched off."""
+    """Scores traces. `teacher_file` holds a moving teacher; without it the adapter is off."""
 
     def __init__(
         self,
@@ -70,28 +71,26 @@ class Scorer:
         self._settings, self._source, self._world = settings, source, world
         self._prompt_builder, self._prompts = prompt_builder, prompt_builder.teacher
         model = settings.evaluation.model
-        self._policy = policy = load_policy(source, model, world.device)
+        self._policy = policy = load_policy(source, model, world.device, world=world)
         logger.info("%s", describe_path(policy))
+        moving, other = teacher_file is not None, None
         if model.adapter:
-            self._adapters = Adapters.from_folder(policy, model.adapter)
+            saved = SavedAdapter(model.adapter, world)
+            self._adapter = LoraAdapter.from_weights(policy, saved, moving_teacher=moving)
         else:  # the teacher needs one to switch off
-            self._adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=1)))
-        scoring, other = (
-            replace(settings.scoring, teacher="copy" if teacher_file else "frozen"),
-            None,
-        )
-        if teacher_source and (own := teacher_settings(model, scoring)):
-            other = load_policy(teacher_source, own, world.device)
-        self._teacher = Teacher(policy, self._adapters, scoring, other)
+            self._adapter = LoraAdapter(policy, new_lora_config(policy, LoraSettings(lora_rank=1)))
+        if teacher_source and (other_model := teacher_settings(model, settings.scoring)):
+            other = load_policy(teacher_source, other_model, world.device, world=world)
+        self._teacher = Teacher(policy, self._adapter, other)
         self._pads = not (policy.packed_path and self._teacher.policy.packed_path)
         if teacher_file:
             try:
-                self._teacher.restore(load_file(teacher_file))
+                self._adapter.load_teacher(load_file(teacher_file))
             except SafetensorError as error:
                 raise UserError(f"{teacher_file} is damaged: {error}") from error
 
-    def score(self, traces: Sequence[Trace]) -> tuple[Scored, list[str]]:
-        """On every rank: the scores of all the traces, and what the reader should know of them."""
+    def score(self, traces: Sequence[Trace]) -> tuple[Scored, list[str]] | None:
+        """The scores of all the traces, and notes on them. Only rank 0 gets them."""
         lengths = [len(trace.tokens) for trace in traces]
         own = balance(lengths, self._world.size)[self._world.rank]
         analyses = self._analyses({index: traces[index].problem for index in own})
@@ -113,7 +112,9 @@ class Scorer:
                         rows[indices[at]] = _Row(scores, shown[at].cut)
                     show(len(rows), "")
                     note_progress()
-        rows = {i: row for share in self._world.gather(rows) for i, row in share.items()}
+        rows = self._world.gather(rows)
+        if not self._world.is_rank_zero:
+            return None
         columns = np.concatenate([rows[index].scores for index in range(len(traces))], axis=1)
         if not np.isfinite(columns).all():
             raise RunError("The model gave scores that are not finite. Try --dtype float32.")
@@ -150,24 +151,20 @@ class Scorer:
             pack(list(zip(prompts, tokens, strict=True)), self._world.device)
             for prompts in (teacher_prompts, student_prompts)
         )
+        temperature = self._settings.scoring.spec.score_temperature
         with self._teacher.active():
-            teacher, no_context = self._teacher.score(shown), self._teacher.score(plain)
-        differs = (
-            self._settings.evaluation.model.adapter or self._teacher.policy is not self._policy
-        )
-        student = self._teacher.score(plain, self._policy) if differs else no_context
-        columns = (
-            (a.entropy, a.logprobs, b.logprobs, c.logprobs)
-            for a, b, c in zip(teacher, no_context, student, strict=True)
-        )
-        stacked = [torch.stack([x for x in row if x is not None]) for row in columns]
-        joined = torch.cat(stacked, dim=1).float().cpu().numpy()
+            teacher, no_context = (self._teacher.scores(x, temperature) for x in (shown, plain))
+        student = no_context
+        if self._settings.evaluation.model.adapter or self._teacher.other is not None:
+            student = Teacher(self._policy, self._adapter).scores(plain, temperature)
+        columns = teacher[:, 1], teacher[:, 0], no_context[:, 0], student[:, 0]
+        joined = torch.stack(columns).float().cpu().numpy()
         return np.split(joined, np.cumsum(plain.counts)[:-1], axis=1)
 
     def _analyses(self, problems: dict[int, Problem]) -> dict[int, str]:
         evaluation, source = self._settings.evaluation, self._source
         rows = evaluation.rollout.rollout_batch_size
-        sampler = HybridSampler(self._policy, self._adapters, self._world, source.end_tokens, rows)
+        sampler = HybridSampler(self._policy, self._adapter, self._world, source.end_tokens, rows)
         return sample_analyses(
             problems,
             functools.partial(stream_seed, evaluation.run.seed, _ANALYSIS),

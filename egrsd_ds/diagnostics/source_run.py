@@ -11,9 +11,9 @@ from egrsd_ds.config.run_folder import METRICS
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import find_subjects
 from egrsd_ds.evaluation.summary_file import Subject
+from egrsd_ds.models.adapter_files import TEACHER_WEIGHTS
 from egrsd_ds.reports.curves import RunCurves
 from egrsd_ds.tracking.files import JsonLines
-from egrsd_ds.training.checkpoints import TEACHER
 
 
 @dataclass(frozen=True)
@@ -30,15 +30,18 @@ def find_origin(settings: DiagnoseSettings) -> Origin:
     method, teacher_file, notes = settings.method, None, []
     if method.teacher in ("ema", "copy") and subject.adapter and not settings.scoring.teacher_model:
         adapter = Path(subject.adapter)
-        places = (adapter / TEACHER, adapter.parent / f"checkpoint-{subject.step}" / TEACHER)
+        places = (
+            adapter / TEACHER_WEIGHTS,
+            adapter.parent / f"checkpoint-{subject.step}" / TEACHER_WEIGHTS,
+        )
         teacher_file = next((place for place in places if place.is_file()), None)
         if teacher_file is None:
             notes.append(
                 f"This run's teacher moved ({method.teacher}), but the checkpoint with its "
-                f"{TEACHER} is gone. The base model stands in, so δ is not training's."
+                f"{TEACHER_WEIGHTS} is gone. The base model stands in, so δ is not training's."
             )
     if method.gamma is None:
-        teacher = "" if method.spec.teacher else " and no teacher"
+        teacher = "" if method.spec.teacher_output else " and no teacher"
         notes.append(
             f"The method {method.method} has no gate{teacher}. The report shows what EGRSD's "
             "would do to these completions."

@@ -16,12 +16,12 @@ from egrsd_ds.doctor.numerics import require_packed
 from egrsd_ds.doctor.outcomes import Failed, Skipped, within
 from egrsd_ds.models.architecture import hidden_size
 from egrsd_ds.models.loading import choose_dtype, load_policy
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.packing import Packed, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import open_source
-from egrsd_ds.rollout.choice import make_sampler
-from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams
+from egrsd_ds.rollout.protocol import Request, Sampler, SamplingParams
+from egrsd_ds.rollout.startup import Colocation, start_sampler
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.training.engine import Engine, engine_config, sharded_loading
 from egrsd_ds.training.health import GAP_LIMIT
@@ -37,17 +37,21 @@ class Bench:
     """A small trainer that samples the same long prompts again and again."""
 
     policy: Policy
-    adapters: Adapters
+    adapter: LoraAdapter
     engine: Engine
     sampler: Sampler
     requests: list[Request]
 
     def sample(self) -> tuple[Packed, Tensor]:
         """Fresh rollouts, and the sampler's log-probability of each of their tokens."""
-        done: dict[int, Completion] = {}
-        self.sampler.generate(self.requests, SamplingParams(1.1, 0.95, 20), done.__setitem__)
-        pairs = [(self.requests[index].prompt, found.tokens) for index, found in done.items()]
-        logprobs = [value for found in done.values() for value in found.logprobs]
+        self.sampler.publish(self.adapter, self.engine.updates)
+        futures = self.sampler.submit(self.requests)
+        self.sampler.wait()
+        done = [future.result() for future in futures]
+        pairs = [
+            (asked.prompt, found.tokens) for asked, found in zip(self.requests, done, strict=True)
+        ]
+        logprobs = [value for found in done for value in found.logprobs]
         return pack(pairs, self.policy.device), torch.tensor(logprobs)
 
     @torch.no_grad()
@@ -66,21 +70,28 @@ def bench(name: str, model: ModelSettings, deepspeed: str, world: World) -> Iter
     source, dtype = open_source(model), choose_dtype(model.dtype, world.device)
     config = engine_config(deepspeed, hidden_size(source.config), dtype, 1.0, world)
     with sharded_loading(config):
-        policy = load_policy(source, model, world.device)
+        policy = load_policy(source, model, world.device, world=world)
     require_packed(policy, model)
-    adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=16, lora_alpha=32)))
+    adapter = LoraAdapter(
+        policy, new_lora_config(policy, LoraSettings(lora_rank=16, lora_alpha=32))
+    )
     policy.checkpoint_activations()
     rng, symbols = np.random.default_rng(world.rank), source.tokenizer.encode("0123456789+-=")
     prompts = [tuple(rng.choice(symbols, _PROMPT_TOKENS).tolist()) for _ in range(_ROWS)]
-    requests = [Request(prompt, _NEW_TOKENS, seed) for seed, prompt in enumerate(prompts)]
-    rollout = RolloutSettings(rollout=name, rollout_batch_size=_ROWS, vllm_memory_fraction=0.2)
+    params = SamplingParams(1.1, 0.95, 20)
+    requests = [Request(prompt, _NEW_TOKENS, seed, params) for seed, prompt in enumerate(prompts)]
+    rollout = RolloutSettings(rollout=name, rollout_batch_size=_ROWS)
     with ExitStack() as cleanup:
-        engine = Engine(policy, adapters, config, OptimizerSettings(), world)
+        engine = Engine(policy, adapter, config, OptimizerSettings(), world)
         cleanup.callback(engine.close)
-        sampler = make_sampler(
-            name, rollout, source, policy, adapters, world, window=512, cleanup=cleanup
+        sampler = start_sampler(
+            *(name, model, rollout, source, world, cleanup),
+            max_length=512,
+            weights=[adapter],
+            memory_fraction=0.2,
+            trainer=Colocation(policy, adapter),
         )
-        yield Bench(policy, adapters, engine, sampler, requests)
+        yield Bench(policy, adapter, engine, sampler, requests)
 
 
 def check_rollout(name: str, model: ModelSettings, deepspeed: str, world: World) -> str:

@@ -7,12 +7,15 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from egrsd_ds.evaluation.metrics import PerProblem, Scores, pass_at_k, score
+from egrsd_ds.config.reward import has_custom_reward
+from egrsd_ds.evaluation.intervals import Estimate
+from egrsd_ds.evaluation.metrics import PerProblem, Scores, mean_reward, pass_at_k, score
 from egrsd_ds.evaluation.protocol import departures
 from egrsd_ds.evaluation.regrading import regrade_outdated
 from egrsd_ds.evaluation.samples_file import Sample, read_samples
 from egrsd_ds.evaluation.score_table import as_markdown
 from egrsd_ds.evaluation.summary_file import TABLE, BenchmarkResult, Result, Subject, write_summary
+from egrsd_ds.rewards.verdict import UNSCORED
 from egrsd_ds.tracking.files import write_atomic
 
 
@@ -24,6 +27,8 @@ class _Tally:
     lengths: list[int] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     fit: str = "whole"
+    scores: list[float] = field(default_factory=list)
+    rewards: dict[str, list[float]] = field(default_factory=dict)  # by function
 
     def add(self, sample: Sample) -> None:
         if sample.sample_index in self.seen:
@@ -31,6 +36,9 @@ class _Tally:
         self.seen.add(sample.sample_index)
         self.fit = sample.fit
         self.lengths += [] if sample.length is None else [sample.length]
+        self.scores += [] if sample.status == UNSCORED else [sample.score]
+        for name, reward in sample.rewards.items():
+            self.rewards.setdefault(name, []).extend([] if reward is None else [reward])
         self.counts["correct"] += sample.correct
         self.counts["truncated"] += not sample.finished
         self.counts["unanswered"] += sample.status == "unanswered"
@@ -50,7 +58,7 @@ def summarise(
     for sample in read_samples(folder):
         tallies[sample.benchmark][sample.problem_index].add(sample)
     benchmarks = {
-        name: _benchmark(fingerprint, protocol.get("samples"), sorted(tallies[name].items()))
+        name: _benchmark(fingerprint, protocol, sorted(tallies[name].items()))
         for name, fingerprint in protocol["benchmarks"].items()
     }
     result = Result(
@@ -81,10 +89,12 @@ def _overall(benchmarks: Mapping[str, BenchmarkResult]) -> Scores:
 
 
 def _benchmark(
-    fingerprint: str, k: int | None, numbered: Iterable[tuple[int, _Tally]]
+    fingerprint: str, protocol: Mapping[str, Any], numbered: Iterable[tuple[int, _Tally]]
 ) -> BenchmarkResult:
     problems = [tally for _, tally in numbered]
-    k = k or min(len(p.seen) for p in problems)
+    names = dict.fromkeys(name for p in problems for name in p.rewards)
+    rewards = {name: _mean(p.rewards.get(name, []) for p in problems) for name in names}
+    k = protocol.get("samples") or min(len(p.seen) for p in problems)
     per_problem = PerProblem(
         tuple(p.counts["correct"] / len(p.seen) for p in problems),
         tuple(fmean(p.lengths) if p.lengths else None for p in problems),
@@ -104,4 +114,12 @@ def _benchmark(
         capped=sum(p.fit == "capped" for p in problems),
         too_long=sum(p.fit == "too_long" for p in problems),
         per_problem=per_problem,
+        reward=_mean(p.scores for p in problems) if has_custom_reward(protocol) else None,
+        rewards={name: mean for name, mean in rewards.items() if mean is not None},
     )
+
+
+def _mean(by_problem: Iterable[list[float]]) -> Estimate | None:
+    """Over the problems that have a value, each of which counts the same."""
+    means = [fmean(values) for values in by_problem if values]
+    return mean_reward(means) if means else None

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from egrsd_ds.config.data import FIRST_READER, DataSettings
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings
+from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.cells import as_text
 from egrsd_ds.data.load import load_problems
@@ -125,10 +126,12 @@ def read_benchmarks(
     reader: int | None,
 ) -> Benchmarks:
     """Logs nothing."""
-    own_reward = grading.reward_function is not None
-    wanted = dict.fromkeys(known_name(given) or given for given in protocol.benchmark or KNOWN)
+    own_reward = grading.custom
+    listed = protocol.benchmark or KNOWN
+    # Two sets of rows in memory may have the same description.
+    wanted = {id(x) if is_in_memory(x) else known_name(x) or x: known_name(x) or x for x in listed}
     loaded: dict[str, Benchmark] = {}
-    for given in wanted:
+    for given in wanted.values():
         known = KNOWN.get(given)
         if known:
             where = _named(given, protocol.benchmark_dir)
@@ -148,7 +151,7 @@ def read_benchmarks(
             elif not known and not files and _FILE_FLAGS.search(str(error)):
                 message += " Only `egrsd eval` can be told a benchmark's split, columns and so on."
             raise type(error)(message) from error
-        name = given if known else _own_name(given, {*loaded, *(KNOWN.keys() & wanted)})
+        name = given if known else _own_name(given, {*loaded, *(KNOWN.keys() & wanted.values())})
         notes = [(logging.INFO, f"{name}: {data.summary()}")]
         for warning in data.warnings:
             warning = _for_benchmarks(warning, has_file_flags=bool(files) and not known)
@@ -207,7 +210,11 @@ def _stem(name: str) -> str:
 
 
 def _own_name(given: str, taken: set[str]) -> str:
-    stem = name = file_label(given)
+    stem = name = (
+        plain_label(given.removeprefix("<python rows "))
+        if is_in_memory(given)
+        else file_label(given)
+    )
     number = 1
     while name in taken:
         number += 1

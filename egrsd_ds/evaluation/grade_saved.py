@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.evaluation import CompletionFileSettings
+from egrsd_ds.config.fields import settings_of
+from egrsd_ds.config.layers import FLAGS, merge
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.problem import Problem
@@ -16,7 +18,7 @@ from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.benchmarks import fingerprint
 from egrsd_ds.evaluation.completion_files import read_completions
-from egrsd_ds.evaluation.protocol import given_marks
+from egrsd_ds.evaluation.protocol import given_marks, grading_rules
 from egrsd_ds.evaluation.resume import STATE, refuse_occupied
 from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded, with_marks
 from egrsd_ds.evaluation.samples_file import (
@@ -31,7 +33,7 @@ from egrsd_ds.evaluation.summary_file import SUMMARY, Result, Subject, read_resu
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tracking.folder import locked, output_folder
 
-_RULES = ("lenient", "reward_function")
+_RULES = ("lenient", "reward_function", "reward_funcs", "reward_weights")
 
 
 def grade_saved(
@@ -49,13 +51,16 @@ def grade_saved(
     """
     earlier = _evaluation(path)
     kept = {name: earlier.protocol.get(name) for name in _RULES} if earlier else {}
-    settings = GradingSettings(**{k: v for k, v in kept.items() if v} | dict(grading))
+    layers = [(str(path), {k: v for k, v in kept.items() if v}), (FLAGS, dict(grading))]
+    settings = GradingSettings(
+        **merge(layers, {s.name: s for s in settings_of(GradingSettings)}).values
+    )
     if earlier or holds_samples(path):
         if files != CompletionFileSettings():
             raise UserError(f"{path} is an evaluation, so the flags for columns do not apply.")
         samples = read_samples(earlier.folder if earlier else path)
     else:
-        samples = read_completions(path, files, own_reward=settings.reward_function is not None)
+        samples = read_completions(path, files, own_reward=settings.custom)
     if marks is not None:
         samples = (with_marks(sample, marks) for sample in samples)
     head = list(itertools.islice(samples, 1))  # so that bad input leaves no folder behind
@@ -72,13 +77,13 @@ def grade_saved(
         except BaseException:  # it is quickly redone, and would block the folder
             (folder / SAMPLES).unlink(missing_ok=True)
             raise
-        rules = {name: getattr(settings, name) for name in _RULES}
+        rules = grading_rules(settings)
         rules |= given_marks(None if models_own else marks)
         origin = str(path.resolve())
         with writing(folder):
             if earlier:
                 subject = replace(earlier.subject, graded_from=origin)
-                outdated = given_marks(marks)
+                outdated = {*given_marks(marks), *_RULES}
                 protocol = {k: v for k, v in earlier.protocol.items() if k not in outdated} | rules
                 return summarise(folder, subject, protocol, earlier.seed, earlier.environment)
             prints = {name: fingerprint([p[i] for i in sorted(p)]) for name, p in problems.items()}

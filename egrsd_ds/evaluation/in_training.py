@@ -10,7 +10,7 @@ from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.protocol import describe
 from egrsd_ds.evaluation.samples_file import SAMPLES, writing
-from egrsd_ds.evaluation.sampling import Evaluator, Share, answer_forcing, plan_tasks
+from egrsd_ds.evaluation.sampling import Evaluator, evaluation_episode, plan_tasks
 from egrsd_ds.evaluation.summary_file import SUMMARY, TABLE, Subject
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
@@ -50,14 +50,13 @@ def evaluate_in_place(
     shared = world.broadcast(start)
     assert shared is not None, "rank 0 must be given the benchmarks"
     tasks = plan_tasks(shared, protocol, prompts, source, seed, max_length)
-    share = Share(world.rank, world.size)
-    forcing = answer_forcing(protocol, prompts, source)
-    evaluator = Evaluator(tasks, protocol, forcing, grader, world, share, stop, rank_timeout)
+    episode = evaluation_episode(protocol, prompts, source)
+    evaluator = Evaluator(tasks, protocol, episode, grader, world, stop, rank_timeout)
     if not evaluator.fill(folder, (), sampler):
         return None
 
     def finish() -> dict[str, float]:
-        described = describe(protocol, prompts, shared, source.stop_token)
+        described = describe(protocol, prompts, shared, source.stop_token, source.tokenizer_name)
         environment = {"rollout": sampler.name, "device": world.device.type, "ranks": world.size}
         with writing(folder):
             evaluated = subject or Subject(model=source.location)

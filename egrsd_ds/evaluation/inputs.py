@@ -21,6 +21,9 @@ _OPTIONAL = (
     "reasoning_end",
     "eval_force_answer",
     "answer_opening",
+    "tokenizer",
+    "reward_funcs",
+    "reward_weights",
 )
 
 
@@ -48,7 +51,8 @@ def read_inputs(job: Job, settings: EvalSettings) -> EvalInputs:
     model = model_identity(settings.model.model)
     subjects = find_subjects(settings)
     benchmarks = _benchmarks(settings, subjects)
-    protocol = describe(settings.protocol, settings.prompts, benchmarks, settings.model.stop_token)
+    tokens = settings.model.stop_token, settings.model.tokenizer
+    protocol = describe(settings.protocol, settings.prompts, benchmarks, *tokens)
     total = settings.protocol.k * sum(len(each.problems) * each.runs for each in benchmarks)
     evaluations = []
     for name, subject in subjects.items():

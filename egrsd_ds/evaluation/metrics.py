@@ -93,3 +93,11 @@ def _means(tables: Sequence[np.ndarray]) -> list[float]:
 
 def _efficiencies(avgs: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return 1000 * avgs / np.maximum(lengths, 1)
+
+
+def mean_reward(per_problem: Sequence[float], draws: int = DRAWS) -> Estimate:
+    """The mean of the problems' mean rewards. The extremes are 0 and 1, or those seen beyond."""
+    table = np.array(per_problem, dtype=float)[:, None]
+    ends = min(table.min(), 0), max(table.max(), 1 if table.max() > 0 else 0)
+    ends = ends if ends[0] < ends[1] else (0, 1)
+    return estimate(table.mean(), resample([table], [np.array(ends)[:, None]], draws)[:, 0], *ends)

@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from egrsd_ds.config.eval_settings import EvalSettings, run_folder_of, training_config
+from egrsd_ds.config.objects import is_in_memory, object_in
 from egrsd_ds.config.run_folder import ADAPTER, checkpoint_folders
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.summary_file import Subject
@@ -20,9 +21,13 @@ _PROBES, _PROBE_BYTES = 64, 4096
 def find_subjects(settings: EvalSettings) -> dict[str, Subject]:
     """By the subfolder for their results, which is "" for a single model or adapter."""
     target, adapter = settings.target, settings.model.adapter
-    base = Subject(model=settings.model.model, model_revision=settings.model.model_revision)
+    base = Subject(model=str(settings.model.model), model_revision=settings.model.model_revision)
     if not target.run and not adapter:
         return {"": base}
+    if is_in_memory(adapter):
+        object_in(adapter, "model")
+        given = replace(base, adapter=str(adapter), adapter_sha256=str(adapter).split()[-1][:-1])
+        return {"base": replace(base, step=0), "adapter": given} if target.base else {"": given}
     run = Path(target.run).expanduser().resolve() if target.run else run_folder_of(str(adapter))
     saved = training_config(run)
     if saved is not None:
@@ -66,7 +71,7 @@ def model_identity(model: str) -> str:
     """
     folder = Path(locate(model))
     if not folder.is_dir():
-        return model
+        return str(model)
     digest = hashlib.sha256()
     for path in sorted([*folder.glob("*.safetensors"), *folder.glob("pytorch_model*.bin")]):
         with path.open("rb") as file:

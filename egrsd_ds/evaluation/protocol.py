@@ -1,14 +1,13 @@
 """What decides whether two results are comparable, and how it departs from the paper."""
 
-import hashlib
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-from egrsd_ds.config.documents import read_text
 from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.reasoning import ReasoningMarks
+from egrsd_ds.config.reward import GradingSettings
+from egrsd_ds.contents import template_digest
 from egrsd_ds.evaluation.benchmarks import KNOWN, Benchmarks
 from egrsd_ds.evaluation.summary_file import BenchmarkResult
 
@@ -20,25 +19,22 @@ def describe(
     prompts: PromptSettings,
     benchmarks: Benchmarks,
     stop_token: Sequence[str] = (),
+    tokenizer: str | None = None,
 ) -> dict[str, Any]:
     """The `protocol` of `summary.json`."""
     forced = {
         "eval_force_answer": protocol.eval_force_answer,
         "answer_opening": prompts.answer_opening,
     }
-    template = None
-    if prompts.chat_template:
-        text = read_text(Path(prompts.chat_template).expanduser())
-        template = "sha256:" + hashlib.sha256(text.encode()).hexdigest()[:16]
     return {
         **{name: v for name, v in vars(protocol.filled()).items() if name not in _APART},
-        "lenient": benchmarks.grading.lenient,
-        "reward_function": benchmarks.grading.reward_function,
+        **grading_rules(benchmarks.grading),
         "system_prompt": prompts.system_prompt,
         "student_template": prompts.student_template,
-        "chat_template": template,
+        "chat_template": prompts.chat_template and template_digest(prompts.chat_template),
         # Absent when there is none, as in the results of releases that had no such setting.
         **({"stop_token": sorted(set(stop_token))} if stop_token else {}),
+        **({"tokenizer": str(tokenizer)} if tokenizer else {}),
         **given_marks(prompts.marks),
         **(
             {name: value for name, value in forced.items() if value}
@@ -47,6 +43,19 @@ def describe(
         ),
         "benchmarks": {benchmark.name: benchmark.fingerprint for benchmark in benchmarks},
     }
+
+
+def grading_rules(grading: GradingSettings) -> dict[str, Any]:
+    """The part of a protocol that says how its samples were graded."""
+    function = grading.reward_function
+    rules: dict[str, Any] = {
+        "lenient": grading.lenient,
+        "reward_function": function and str(function),
+    }
+    if grading.reward_funcs:
+        rules["reward_funcs"] = list(map(str, grading.reward_funcs))
+        rules["reward_weights"] = list(grading.reward_weights or [1.0] * len(grading.reward_funcs))
+    return rules
 
 
 def given_marks(marks: ReasoningMarks | None) -> dict[str, str]:
@@ -58,7 +67,11 @@ def departures(
     protocol: Mapping[str, Any], benchmarks: Mapping[str, BenchmarkResult]
 ) -> tuple[str, ...]:
     """Each way in which a result was not made by the paper's protocol."""
-    paper = vars(ProtocolSettings().filled()) | {"lenient": False, "reward_function": None}
+    paper = (
+        vars(ProtocolSettings().filled())
+        | grading_rules(GradingSettings())
+        | {"reward_funcs": None}
+    )
     found = [] if "samples" in protocol else ["completions made elsewhere"]
     if benchmarks.keys() != KNOWN.keys():
         found.append("not the six benchmarks")

@@ -8,7 +8,7 @@ from typing import Any
 
 from egrsd_ds.config.documents import read_yaml
 from egrsd_ds.config.fields import settings_of
-from egrsd_ds.config.reward import GradingSettings
+from egrsd_ds.config.reward import GradingSettings, has_custom_reward
 from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded
 from egrsd_ds.evaluation.samples_file import SAMPLES, read_samples
@@ -21,7 +21,7 @@ logger = logging.getLogger(__name__)
 
 def regrade_outdated(folder: Path, protocol: Mapping[str, Any]) -> None:
     """Replaces the folder's samples whole or not at all. A reward function's scores stay."""
-    if protocol.get("reward_function"):
+    if has_custom_reward(protocol):
         return
     sampled = (sample for sample in read_samples(folder) if sample.fit != "too_long")
     if not (outdated := sum(sample.grader_version != GRADER_VERSION for sample in sampled)):

@@ -9,6 +9,7 @@ from typing import Any
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
+from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.samples_file import SAMPLES, Key, read_samples
@@ -53,7 +54,7 @@ def samples_done(folder: Path, identity: Mapping[str, Any]) -> frozenset[Key]:
             f"{folder} holds an evaluation with other settings: {'; '.join(changes)}. Give "
             "another --output-dir, or the earlier settings to go on with it."
         )
-    if is_logged(folder) and not identity.get("reward_function"):
+    if is_logged(folder) and not has_custom_reward(identity):
         _warn_of_another_grader(folder)
     return done
 

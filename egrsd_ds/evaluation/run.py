@@ -7,7 +7,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from egrsd_ds.config.eval_settings import EvalSettings, resolve_evaluation
+from egrsd_ds.arguments import resolve_evaluation
+from egrsd_ds.config.eval_settings import EvalSettings
+from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.evaluation.aggregation import summarise
@@ -39,6 +41,8 @@ Fill = Callable[[Evaluation, Path], bool]
 
 @dataclass(frozen=True)
 class EvalResult:
+    """Where an evaluation is, and its scores."""
+
     output_dir: Path
     results: tuple[Result, ...]  # those that finished: the untrained model first, then by step
     stop_signal: int | None = None  # set if a signal stopped the evaluation before its end
@@ -56,6 +60,7 @@ class EvalResult:
 def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResult:
     """Evaluate, from an `EvalSettings` or from `recipe=` and settings by name.
 
+    `model`, `tokenizer`, `dataset`, `reward_funcs` and the like may be objects, as for `train`.
     Under a launcher, every rank calls it. With the same `output_dir` it goes on where it stopped.
     Bad input raises `UserError`; an evaluation that cannot go on raises `RunError`.
     """
@@ -96,35 +101,36 @@ def _load(
     with importing("torch", "transformers", "peft"):
         from egrsd_ds.evaluation.sampling import (
             Evaluator,
-            Share,
-            answer_forcing,
+            evaluation_episode,
             plan_tasks,
             warn_of_tight_prompts,
         )
+        from egrsd_ds.models.adapter_weights import SavedAdapter
         from egrsd_ds.models.loading import choose_dtype
-        from egrsd_ds.rollout.choice import open_for_evaluation
+        from egrsd_ds.rollout.startup import choose_rollout, start_sampler
 
     protocol, run, world, stop = settings.protocol, settings.run, job.world, job.stop
     source = open_source(settings.model, settings.prompts.chat_template)
     tasks = plan_tasks(inputs.benchmarks, protocol, settings.prompts, source, run.seed)
-    forcing = answer_forcing(protocol, settings.prompts, source)
+    episode = evaluation_episode(protocol, settings.prompts, source)
     requests = [task.request for task in tasks if task.request]
     if not requests:
         raise UserError(f"No prompt fits the {source.max_positions} positions of this model.")
     if world.is_rank_zero:
         warn_of_tight_prompts(tasks, protocol)
-    engine = open_for_evaluation(
-        settings.model,
-        settings.rollout,
-        source,
-        world,
-        window=max(len(request.prompt) + request.max_tokens for request in requests)
-        + forcing.reserve,
-        adapters=[subject.adapter for subject in unfinished if subject.adapter],
+    adapters = {
+        each.adapter: SavedAdapter(_handed_over(each.adapter, settings), world)
+        for each in unfinished
+        if each.adapter
+    }
+    sampler = start_sampler(
+        choose_rollout(settings.rollout.rollout, world),
+        *(settings.model, settings.rollout, source, world, job.cleanup),
+        max_length=max(len(each.prompt) + each.max_tokens for each in requests) + episode.reserve,
+        weights=list(adapters.values()),
         tensor_parallel=settings.target.tensor_parallel,
     )
-    share = Share(engine.replica, engine.replicas, engine.writes)
-    evaluator = Evaluator(tasks, protocol, forcing, grader, world, share, stop, run.rank_timeout)
+    evaluator = Evaluator(tasks, protocol, episode, grader, world, stop, run.rank_timeout)
 
     def fill(evaluation: Evaluation, folder: Path) -> bool:
         subject = evaluation.subject
@@ -134,15 +140,20 @@ def _load(
             "%s of %s into %s\n  %d × %s, rollout %s, %s samples of up to %s tokens%s",
             "Quick evaluation" if protocol.quick else "Evaluation",
             *(subject.adapter or subject.model, folder, world.size, world.device.type),
-            *(engine.name, f"{len(tasks):,}", f"{protocol.token_limit:,}"),
+            *(sampler.name, f"{len(tasks):,}", f"{protocol.token_limit:,}"),
             f"; going on after {len(evaluation.done):,}" if evaluation.done else "",
         )
-        engine.use(subject.adapter)
-        return evaluator.fill(folder, evaluation.done, engine.sampler)
+        sampler.publish(adapters.get(subject.adapter or ""), subject.step or 0)
+        return evaluator.fill(folder, evaluation.done, sampler)
 
     dtype = str(choose_dtype(settings.model.dtype, world.device)).removeprefix("torch.")
     device = world.device.type
-    return fill, {"rollout": engine.name, "device": device, "dtype": dtype, "ranks": world.size}
+    return fill, {"rollout": sampler.name, "device": device, "dtype": dtype, "ranks": world.size}
+
+
+def _handed_over(adapter: str, settings: EvalSettings) -> str:
+    """A subject has only the text of an adapter that was given as an object."""
+    return settings.model.adapter or adapter if is_in_memory(adapter) else adapter
 
 
 def _locked_root(job: Job, settings: EvalSettings, inputs: EvalInputs) -> Path:

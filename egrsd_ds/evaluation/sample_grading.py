@@ -23,6 +23,7 @@ def with_verdict(sample: Sample, verdict: Verdict) -> Sample:
         answer=verdict.answer,
         correct=verdict.correct,
         score=verdict.score,
+        rewards=verdict.rewards,
         status=verdict.status,
         detail=verdict.detail,
         grader_version=GRADER_VERSION,
@@ -38,16 +39,14 @@ def graded(samples: Iterable[Sample], grader: Grader) -> Iterator[Sample]:
         return with_verdict(sample, verdict.result()) if verdict else sample
 
     for sample in samples:
-        row = sample.row or {
-            "problem": sample.problem,
-            "solution": sample.solution,
-            "answer": sample.gold,
-        }
-        problem, verdict = Problem(sample.problem, answer=sample.gold, row=row), None
+        problem, verdict = (
+            Problem(sample.problem, sample.solution, sample.gold, row=sample.row),
+            None,
+        )
         if sample.fit != "too_long":
             opened = sample.reasoning_open
             verdict = grader.using(sample.marks).submit(
-                sample.completion, problem, reasoning_open=opened
+                sample.completion, problem, reasoning_open=opened, token_ids=sample.token_ids
             )
         waiting.append((sample, verdict))
         if len(waiting) > AT_ONCE:

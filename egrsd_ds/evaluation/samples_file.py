@@ -39,6 +39,7 @@ class Sample:
     answer: str | None = None  # as extracted
     correct: bool = False
     score: float = 0.0
+    rewards: Mapping[str, float | None] = field(default_factory=dict)  # by --reward-funcs' names
     status: str = "unanswered"  # a `Verdict`'s
     detail: str = ""
     grader_version: int = GRADER_VERSION  # of the rules that gave the verdict

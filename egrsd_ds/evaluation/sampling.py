@@ -17,8 +17,9 @@ from egrsd_ds.evaluation.sample_queue import SampleQueue
 from egrsd_ds.evaluation.samples_file import Key, Sample, append_samples
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
-from egrsd_ds.rollout.forced_answers import AnswerForcing
-from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams, stream_seed
+from egrsd_ds.rollout.episodes import SingleTurn, run_episodes
+from egrsd_ds.rollout.protocol import Request, Sampler, SamplingParams, stream_seed
+from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.terminal import progress
 from egrsd_ds.world import World
 
@@ -36,20 +37,12 @@ class Task:
     request: Request | None  # None if the prompt does not fit the model
 
 
-@dataclass(frozen=True)
-class Share:
-    """This rank's part: every `replicas`-th task, so that hard problems spread evenly."""
-
-    replica: int
-    replicas: int
-    writes: bool = True
-
-
-def answer_forcing(
+def evaluation_episode(
     protocol: ProtocolSettings, prompts: PromptSettings, source: ModelSource
-) -> AnswerForcing:
+) -> SingleTurn:
+    """How one sample is made."""
     marks = reasoning_marks(source.tokenizer, prompts.marks)
-    return AnswerForcing(source, marks, protocol.eval_force_answer or 0, prompts.answer_opening)
+    return SingleTurn(source, marks, protocol.eval_force_answer or 0, prompts.answer_opening)
 
 
 def plan_tasks(
@@ -63,7 +56,8 @@ def plan_tasks(
     """Every sample of the protocol. Its seed depends on nothing but its place and `seed`."""
     student = StudentPrompts(source.tokenizer, replace(prompts, thinking=protocol.eval_thinking))
     wanted, tasks = protocol.token_limit, []
-    reserve = answer_forcing(protocol, prompts, source).reserve
+    reserve = evaluation_episode(protocol, prompts, source).reserve
+    params = SamplingParams(protocol.eval_temperature, protocol.eval_top_p, protocol.eval_top_k)
     for benchmark in benchmarks:
         stream = zlib.crc32(benchmark.name.encode())
         for index, problem in enumerate(benchmark.problems):
@@ -87,8 +81,8 @@ def plan_tasks(
                 row=storable(problem.row),
             )
             for number in range(protocol.k * benchmark.runs):
-                own_seed = stream_seed(seed, _EVALUATION, stream, index, number)
-                request = Request(prompt.ids, room, own_seed) if room > 0 else None
+                sample_seed = stream_seed(seed, _EVALUATION, stream, index, number)
+                request = Request(prompt.ids, room, sample_seed, params) if room > 0 else None
                 tasks.append(Task(replace(blank, sample_index=number), problem, request))
     return tasks
 
@@ -110,20 +104,21 @@ def warn_of_tight_prompts(tasks: Sequence[Task], protocol: ProtocolSettings) -> 
 
 @dataclass(frozen=True)
 class Evaluator:
+    """Samples and grades the tasks, with the ranks sharing them."""
+
     tasks: Sequence[Task]
     protocol: ProtocolSettings
-    forcing: AnswerForcing
+    episode: SingleTurn
     grader: Grader
     world: World
-    share: Share
     stop: Callable[[], bool]
     rank_timeout: int
 
     def fill(self, folder: Path, done: Collection[Key], sampler: Sampler) -> bool:
         """On every rank. True if the folder now has every sample."""
         missing = [task for task in self.tasks if task.blank.key not in done]
-        own = missing[self.share.replica :: self.share.replicas]
-        asked = [task for task in own if task.request]
+        share = missing[self.world.rank :: self.world.size]  # so hard problems spread evenly
+        asked = [task for task in share if task.request]
         before, kept, correct = len(self.tasks) - len(missing), 0, 0
         title = "Evaluating (quick)" if self.protocol.quick else "Evaluating"
 
@@ -134,35 +129,32 @@ class Evaluator:
             correct += sum(sample.correct for sample in samples)
             show(before + kept, f"{correct} of {kept} correct")
 
-        def grade(index: int, completion: Completion) -> None:
-            if not self.share.writes:
-                return
-            task, text = (
-                asked[index],
-                self.forcing.source.text(completion.tokens + completion.forced),
-            )
+        def grade(index: int, trajectory: Trajectory) -> None:
+            task, text = asked[index], self.episode.source.text(trajectory.response)
             sample = replace(
                 task.blank,
                 completion=text,
-                token_ids=tuple(completion.tokens),
-                length=len(completion.tokens),
-                finished=completion.finished,
-                forced=bool(completion.forced),
+                token_ids=trajectory.sampled_tokens,
+                length=trajectory.loss_tokens,
+                finished=trajectory.finished,
+                forced=trajectory.loss_tokens < len(trajectory.response),
             )
-            grader = self.grader.using(sample.marks)
-            verdict = grader.submit(text, task.problem, reasoning_open=sample.reasoning_open)
+            verdict = self.grader.using(sample.marks).submit(
+                text, task.problem, reasoning_open=sample.reasoning_open, token_ids=sample.token_ids
+            )
             sample_queue.post(sample, verdict)
 
-        protocol = self.protocol
-        how = SamplingParams(protocol.eval_temperature, protocol.eval_top_p, protocol.eval_top_k)
         with (
             progress(title, len(self.tasks), before) as show,
             SampleQueue(self.world, keep, self.stop, self.rank_timeout) as sample_queue,
         ):
-            for task in own:
-                if task.request is None and self.share.writes:
+            for task in share:
+                if task.request is None:
                     sample_queue.post(task.blank, None)
-            requests = [task.request for task in asked if task.request]
-            opened = [task.blank.reasoning_open for task in asked]
-            self.forcing.generate(sampler, requests, opened, how, grade, sample_queue.should_stop)
+            episodes = (
+                self.episode(sampler, task.request, task.blank.reasoning_open)
+                for task in asked
+                if task.request
+            )
+            run_episodes(episodes, sampler, grade, sample_queue.should_stop)
         return self.world.broadcast(lambda: kept == len(missing))

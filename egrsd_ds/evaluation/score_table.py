@@ -8,6 +8,7 @@ _QUICK = "QUICK evaluation: fewer problems, samples and tokens. Not comparable w
 
 
 def rows(result: Result) -> list[dict[str, str]]:
+    has_rewards = any(benchmark.reward for benchmark in result.benchmarks.values())
     return [
         {
             "benchmark (quick)" if result.quick else "benchmark": name,
@@ -15,6 +16,7 @@ def rows(result: Result) -> list[dict[str, str]]:
             "K": str(benchmark.k),
             "avg@K [95%]": _with_interval(benchmark.accuracy, ".2f", ".1f"),
             "pass@K": f"{benchmark.pass_at_k.value:.2f}",
+            **({"reward [95%]": _reward(benchmark.reward)} if has_rewards else {}),
             "tokens": f"{benchmark.length.value:,.1f}" if benchmark.length else "-",
             "cut off": f"{benchmark.truncated:.1%}",
             "no answer": f"{benchmark.unanswered:.1%}",
@@ -61,6 +63,9 @@ def _notes(result: Result) -> list[str]:
         headline += f"   AvgLen {_with_interval(scores.avg_len, ',.1f', '.0f')}"
         headline += f"   Eff {_with_interval(scores.eff, '.2f', '.2f')}"
     notes = [f"{headline}   (quick)", _QUICK] if result.quick else [headline]
+    for name, benchmark in each:
+        if means := [f"{key} {_reward(mean)}" for key, mean in benchmark.rewards.items()]:
+            notes.append(f"Rewards on {name}: {', '.join(means)}.")
     if result.departures and "samples" in result.protocol:
         notes.append(f"Not the paper's protocol: {'; '.join(result.departures)}.")
     elif result.protocol.get("lenient"):
@@ -73,6 +78,10 @@ def _notes(result: Result) -> list[str]:
         if found := [f"{n} in {name}" for name, b in each if (n := getattr(b, counted))]:
             notes.append(f"{meaning}: {', '.join(found)}.")
     return notes
+
+
+def _reward(mean: Estimate | None) -> str:
+    return _with_interval(mean, ".3f", ".3f") if mean else "-"
 
 
 def _with_interval(estimate: Estimate, value: str, ends: str) -> str:

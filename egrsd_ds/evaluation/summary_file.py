@@ -48,6 +48,8 @@ class BenchmarkResult:
     capped: int  # problems with less room than max_new_tokens
     too_long: int  # problems that do not fit the model, counted as wrong
     per_problem: PerProblem
+    reward: Estimate | None = None  # the mean score, where the user's reward graded
+    rewards: Mapping[str, Estimate] = field(default_factory=dict)  # of each of --reward-funcs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,11 +87,12 @@ class Result:
         values = _flat(vars(self.scores))
         for name, benchmark in self.benchmarks.items():
             shown = {key: getattr(benchmark, key) for key in _BENCHMARK_METRICS}
+            shown |= {f"rewards/{key}": mean for key, mean in benchmark.rewards.items()}
             values |= {f"{name}/{key}": value for key, value in _flat(shown).items()}
         return {("quick/" if self.quick else "") + name: value for name, value in values.items()}
 
 
-_BENCHMARK_ESTIMATES = ("accuracy", "pass_at_k", "length")
+_BENCHMARK_ESTIMATES = ("accuracy", "pass_at_k", "length", "reward")
 _BENCHMARK_METRICS = (*_BENCHMARK_ESTIMATES, "truncated", "unanswered")
 
 
@@ -184,6 +187,8 @@ def _estimates(stored: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, A
 
 def _benchmark(stored: Mapping[str, Any]) -> BenchmarkResult:
     lists = stored["per_problem"]
-    values = known_fields(BenchmarkResult, stored) | _estimates(stored, _BENCHMARK_ESTIMATES)
+    values = known_fields(BenchmarkResult, stored)
+    values |= _estimates({"reward": None, **stored}, _BENCHMARK_ESTIMATES)
+    values["rewards"] = {k: Estimate(**mean) for k, mean in stored.get("rewards", {}).items()}
     values["per_problem"] = PerProblem(tuple(lists["correct"]), tuple(lists["length"]))
     return BenchmarkResult(**values)

@@ -8,7 +8,7 @@ import torch
 
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_files import read_adapter_weights
-from egrsd_ds.models.lora import STUDENT, Adapters
+from egrsd_ds.models.lora import STUDENT, LoraAdapter
 from egrsd_ds.models.policy import Policy
 
 
@@ -26,7 +26,7 @@ def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
     """Leave `policy.model` a plain, whole model in `dtype`. One matrix at a time is widened."""
     while policy.towers:  # another trainer's adapter may be on them too
         policy.model.set_submodule(*policy.towers.popitem())
-    adapters = Adapters.from_folder(policy, folder)
+    adapters = LoraAdapter.from_folder(policy, folder)
     # Such as a router's bias, which transformers keeps in fp32 whatever the model's dtype.
     kept = {w for w in policy.model.parameters() if w.itemsize > policy.dtype.itemsize}
     # The live adapter has the base's dtype, which may have rounded it, so the file's is used.

@@ -32,7 +32,7 @@ logger = logging.getLogger(__name__)
 
 TOLERATED_ERROR = 0.1  # of the update's norm
 _OF_THE_BASE = (
-    *("adapter", "model", "model_revision", "chat_template"),
+    *("adapter", "model", "model_revision", "tokenizer", "chat_template"),
     *("stop_token", "trust_remote_code"),
 )
 

@@ -53,7 +53,7 @@ class Job:
 
     def stop_signal(self) -> int:
         """The signal that any rank has had, or 0. Every rank must ask."""
-        return max(number or 0 for number in self.world.gather(self.stop.signal))
+        return max(number or 0 for number in self.world.all_gather(self.stop.signal))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 from transformers import Cache
 
+from egrsd_ds.config.training import LayoutSettings
 from egrsd_ds.head.tiles import workspace_bytes
 from egrsd_ds.models.architecture import hidden_size
 from egrsd_ds.models.packed_path import PackedPath
@@ -21,7 +22,9 @@ T = TypeVar("T")
 # A pass over more tokens keeps nothing, and takes each MLP a tile at a time.
 LONG_PASS = {"cpu": 4096, "cuda": 16384}
 MLP_TILE = {"cpu": 1024, "cuda": 4096}
-UPDATE_BYTES = 20  # for each adapter parameter: its gradient, twice, and Adam's state
+MICRO_BATCH_TOKENS = {"cpu": 2048, "cuda": 16384}
+_FEWEST_CPU_TOKENS = 256  # with fewer, the products slow down
+_CPU_ACTIVATIONS = 768 << 20  # bytes
 _SPARE_SHARE = 0.5  # of the memory that a pass with full recomputation would leave free
 _LAYER_STATES = 32  # about so many hidden states' worth is what a layer keeps for each token
 _BACKWARD_LAYERS = 3  # a layer's backward pass peaks below this multiple of what it kept
@@ -30,6 +33,14 @@ _BACKWARD_LAYERS = 3  # a layer's backward pass peaks below this multiple of wha
 def layer_bytes(config: Any, itemsize: int) -> int:
     """A rule of thumb for what one layer keeps for each token."""
     return _LAYER_STATES * hidden_size(config) * itemsize
+
+
+def token_budget(layout: LayoutSettings, device: str, config: Any, group_size: int) -> int:
+    """The most tokens in a micro-batch. On a CPU a large one pays only if it shares prompts."""
+    if layout.micro_batch_tokens or device != "cpu" or group_size > 1:
+        return layout.micro_batch_tokens or MICRO_BATCH_TOKENS[device]
+    per_token = layer_bytes(config, 4) * (getattr(config, "num_hidden_layers", None) or 1)
+    return min(max(_CPU_ACTIVATIONS // per_token, _FEWEST_CPU_TOKENS), MICRO_BATCH_TOKENS[device])
 
 
 def working_bytes(config: Any, itemsize: int, layers: int, tokens: int, device: str) -> int:

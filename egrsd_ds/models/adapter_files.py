@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.config.documents import read_json
+from egrsd_ds.config.objects import object_in
 from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.errors import UserError
 
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 CONFIG, WEIGHTS = "adapter_config.json", "adapter_model.safetensors"
+TEACHER_WEIGHTS = "teacher.safetensors"  # in a checkpoint whose teacher moves
 
 # Each of these changes more than the two low-rank matrices that the trainer handles.
 _UNSUPPORTED = (
@@ -28,6 +30,8 @@ _UNSUPPORTED = (
 
 def read_adapter_config(folder: str | Path) -> dict[str, Any]:
     """The checked configuration of a plain LoRA adapter. It needs no torch."""
+    if (given := object_in(folder, "model")) is not None:
+        return dict(given.start.config())
     folder = Path(folder).expanduser()
     for name in (CONFIG, WEIGHTS):
         if not (folder / name).is_file():
@@ -35,6 +39,12 @@ def read_adapter_config(folder: str | Path) -> dict[str, Any]:
             hint = f" Did you mean {inner}?" if (inner / CONFIG).is_file() else ""
             raise UserError(f"--adapter: there is no {folder / name}.{hint}")
     config = read_json(folder / CONFIG)
+    check_plain_lora(config, f"The adapter in {folder}")
+    return config
+
+
+def check_plain_lora(config: Mapping[str, Any], subject: str) -> None:
+    """Refuse a PEFT configuration with more in it than pairs of low-rank matrices."""
     extras = [name for name in _UNSUPPORTED if config.get(name)]
     if config.get("bias", "none") != "none":
         extras.append("bias")
@@ -42,11 +52,14 @@ def read_adapter_config(folder: str | Path) -> dict[str, Any]:
         extras.append("an initialisation that alters the base model")
     if config.get("peft_type") != "LORA" or extras:
         feature = ", ".join(extras) or config.get("peft_type")
-        raise UserError(f"The adapter in {folder} uses {feature}; only plain LoRA is supported.")
-    return config
+        raise UserError(f"{subject} uses {feature}; only plain LoRA is supported.")
 
 
 def read_adapter_weights(folder: str | Path) -> dict[str, "Tensor"]:
+    """An adapter's tensors by name."""
+    if (given := object_in(folder, "model")) is not None:
+        return dict(given.start.tensors())
+
     from safetensors import SafetensorError
     from safetensors.torch import load_file
 

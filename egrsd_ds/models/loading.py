@@ -13,10 +13,13 @@ from egrsd_ds.errors import UserError, first_line
 from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.models.architecture import auto_class, softcaps_attention
 from egrsd_ds.models.attention import choose_attention
+from egrsd_ds.models.in_memory import bare_copy
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered, is_sharded
 from egrsd_ds.models.source import ModelSource, loading
+from egrsd_ds.models.structure import set_attention
 from egrsd_ds.models.verification import choose_path
+from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
 
@@ -24,6 +27,7 @@ _FINGERPRINT_VALUES = 4096  # read from the start of each tensor
 
 
 def choose_dtype(wanted: str, device: torch.device) -> torch.dtype:
+    """The dtype that --dtype comes to on this device."""
     if wanted == "auto":
         native = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
         return torch.bfloat16 if native else torch.float32
@@ -31,11 +35,17 @@ def choose_dtype(wanted: str, device: torch.device) -> torch.dtype:
 
 
 def load_policy(
-    source: ModelSource, settings: ModelSettings, device: torch.device, *, towers: bool = False
+    source: ModelSource,
+    settings: ModelSettings,
+    device: torch.device,
+    *,
+    towers: bool = False,
+    world: World | None = None,
 ) -> Policy:
     """The frozen language model on `device`, or in shards where ZeRO-3 has been announced.
 
-    With `towers`, the weights of its vision and audio towers are kept, in `Policy.towers`.
+    With `towers`, the weights of its vision and audio towers are kept, in `Policy.towers`. With
+    `world`, all of its ranks must call this, and they agree on how the model is computed.
     """
     dtype = choose_dtype(settings.dtype, device)
     attention = choose_attention(settings.attention, device, dtype)
@@ -45,7 +55,7 @@ def load_policy(
     model = load_model(source, settings.model, dtype)
     policy = Policy(model, head_memory_mb=settings.head_memory_mb)
     policy.place(device, move=not is_sharded(policy))
-    choose_path(policy, source.tokenizer, attention)
+    choose_path(policy, source.tokenizer, attention, world)
     if policy.towers and not towers:
         _release_towers(policy)
     return policy
@@ -53,6 +63,8 @@ def load_policy(
 
 def load_model(source: ModelSource, name: str, dtype: torch.dtype) -> Any:
     """The whole model in its maker's class, frozen."""
+    if source.loaded is not None:
+        return _converted(bare_copy(source.loaded), dtype)
     transformers_logging.disable_progress_bar()
     try:
         with loading(name):
@@ -73,6 +85,16 @@ def load_model(source: ModelSource, name: str, dtype: torch.dtype) -> Any:
             "so it is not a whole causal language model."
         )
     return model.requires_grad_(False)
+
+
+def _converted(model: Any, dtype: torch.dtype) -> Any:
+    """A model as `from_pretrained` gives it here. Buffers, such as rotary frequencies, stay."""
+    for weight in model.parameters():
+        if weight.is_floating_point():
+            weight.data = weight.data.to(dtype)
+    if softcaps_attention(model.config):
+        set_attention(model, "eager")
+    return model
 
 
 def _release_towers(policy: Policy) -> None:

@@ -1,10 +1,10 @@
-"""The LoRA adapters on a policy: the student's, and a moving teacher's."""
+"""LoRA as a `Trainable`: the student's adapter on a policy, and a moving teacher's."""
 
 import copy
 import json
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +12,26 @@ import torch
 from peft import LoraConfig, get_peft_model
 from peft.tuners.lora import LoraLayer
 from peft.utils import INCLUDE_LINEAR_LAYERS_SHORTHAND
+from safetensors.torch import save
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.config.model import LoraSettings
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
+from egrsd_ds.models.adapter_files import (
+    CONFIG,
+    TEACHER_WEIGHTS,
+    WEIGHTS,
+    adapter_files,
+    read_adapter_config,
+    read_adapter_weights,
+)
+from egrsd_ds.models.adapter_weights import AdapterWeights
 from egrsd_ds.models.lora_targets import projections, target_modules
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
+from egrsd_ds.models.trainable import ReadFile, Weights
 from egrsd_ds.terminal import is_rank_zero
 
 logger = logging.getLogger(__name__)
@@ -29,7 +40,7 @@ STUDENT, TEACHER = "default", "teacher"
 
 
 def new_lora_config(policy: Policy, settings: LoraSettings) -> LoraConfig:
-    """Under ZeRO-3 every rank must call it."""
+    """PEFT's configuration for a new adapter. Under ZeRO-3 every rank must call this."""
     wanted = settings.lora_targets
     layers = projections(policy, () if "all-linear" in wanted else wanted)  # PEFT's word for all
     return LoraConfig(
@@ -41,17 +52,26 @@ def new_lora_config(policy: Policy, settings: LoraSettings) -> LoraConfig:
     )
 
 
-def saved_lora_config(folder: str | Path) -> LoraConfig:
-    read_adapter_config(folder)
-    config = LoraConfig.from_pretrained(str(Path(folder).expanduser()))
-    config.inference_mode, config.lora_dropout, config.init_lora_weights = False, 0.0, True
-    return config
+def saved_lora_config(config: Mapping[str, Any]) -> LoraConfig:
+    """From the content of an `adapter_config.json`, ready to be trained with no dropout."""
+    lora = LoraConfig.from_peft_type(**copy.deepcopy(dict(config)))
+    lora.inference_mode, lora.lora_dropout, lora.init_lora_weights = False, 0.0, True
+    return lora
 
 
-class Adapters:
-    """PEFT's layers, put into the policy's model in place."""
+class LoraAdapter:
+    """The `Trainable` that is a LoRA adapter: PEFT's layers, put into the policy's model in place.
 
-    def __init__(self, policy: Policy, config: LoraConfig, seed: int = 0) -> None:
+    With `moving_teacher`, a second, frozen adapter is the teacher. Add it before DeepSpeed wraps
+    the model, and call `update_teacher(1)` once the student has its first weights.
+    """
+
+    output_folder = ADAPTER
+    output_files: tuple[str, ...] = (CONFIG, WEIGHTS)
+
+    def __init__(
+        self, policy: Policy, config: LoraConfig, seed: int = 0, *, moving_teacher: bool = False
+    ) -> None:
         self._policy = policy
         # PEFT shortens a list of targets to what is unique here, where the towers are missing.
         self._targets = copy.copy(config.target_modules)
@@ -69,24 +89,29 @@ class Adapters:
             raise UserError("An adapter on the embeddings or the output layer is not supported.")
         if self._peft.peft_config[STUDENT].target_parameters:
             raise UserError("An adapter on fused experts is not supported.")
+        self._moving_teacher = moving_teacher
+        self._teacher: dict[str, Tensor] = {}  # in fp32, where a bf16 average would stop moving
+        if moving_teacher:
+            self._add_teacher()
 
     @classmethod
-    def from_folder(cls, policy: Policy, folder: str | Path) -> "Adapters":
-        adapters = cls(policy, saved_lora_config(folder))
-        adapters.load(read_adapter_weights(folder))
-        return adapters
+    def from_weights(
+        cls, policy: Policy, weights: Weights, *, moving_teacher: bool = False
+    ) -> "LoraAdapter":
+        """The layers that `weights` describe, holding them."""
+        adapter = cls(policy, saved_lora_config(weights.config()), moving_teacher=moving_teacher)
+        adapter.load(weights.tensors())
+        return adapter
+
+    @classmethod
+    def from_folder(cls, policy: Policy, folder: str | Path) -> "LoraAdapter":
+        """The adapter in a folder on this rank's own disk."""
+        saved = AdapterWeights(read_adapter_config(folder), read_adapter_weights(folder))
+        return cls.from_weights(policy, saved)
 
     def remove(self) -> None:
         """Take PEFT's layers out again, leaving the base model as it was."""
         self._peft.unload()
-
-    def add_teacher(self) -> None:
-        """A second, frozen adapter of the same shape."""
-        config = copy.deepcopy(self._peft.peft_config[STUDENT])
-        config.target_modules = copy.copy(self._targets)
-        self._peft.add_adapter(TEACHER, config, autocast_adapter_dtype=False)
-        self._activate(STUDENT)
-        self._policy.eval()
 
     def config(self) -> dict[str, Any]:
         """The content of `adapter_config.json`."""
@@ -104,16 +129,16 @@ class Adapters:
             if name.endswith(suffix)
         }
 
-    def weights(self) -> dict[str, Tensor]:
+    def tensors(self) -> dict[str, Tensor]:
         """A copy of the student's weights, as the forward pass uses them."""
         parameters = self.parameters()
         with gathered(parameters.values()):
             return {name: weight.detach().clone() for name, weight in parameters.items()}
 
     @torch.no_grad()
-    def load(self, weights: Mapping[str, Tensor], adapter: str = STUDENT) -> None:
+    def load(self, tensors: Mapping[str, Tensor], adapter: str = STUDENT) -> None:
         """Overwrite an adapter. Every tensor must be there, in the right shape."""
-        parameters, weights = self.parameters(adapter), self._without_towers(weights)
+        parameters, weights = self.parameters(adapter), self._without_towers(tensors)
         with gathered(parameters.values(), write=True):
             for name in sorted(parameters.keys() | weights.keys()):
                 given, wanted = (
@@ -139,8 +164,54 @@ class Adapters:
         return kept
 
     @contextmanager
-    def using(self, adapter: str | None) -> Iterator[None]:
-        """Run another adapter, or with None the bare base model, in place of the student."""
+    def holding(self, tensors: Mapping[str, Tensor]) -> Iterator[None]:
+        current = self.tensors()
+        self.load(tensors)
+        try:
+            yield
+        finally:
+            self.load(current)
+
+    def as_base(self) -> AbstractContextManager[None]:
+        return self._using(None)
+
+    def as_teacher(self) -> AbstractContextManager[None]:
+        return self._using(TEACHER if self._moving_teacher else None)
+
+    def update_teacher(self, rate: float) -> None:
+        if not (rate and self._moving_teacher):
+            return
+        for name, student in self.tensors().items():
+            student = student.to(self._policy.device, torch.float32)
+            self._teacher[name] = student if rate == 1 else self._teacher[name].lerp_(student, rate)
+        self.load(self._teacher, TEACHER)
+
+    def save(self, master: Mapping[str, Tensor], step: int) -> dict[str, bytes]:
+        files = adapter_files(self.config(), master, step)
+        if self._teacher:
+            files[TEACHER_WEIGHTS] = save({name: x.cpu() for name, x in self._teacher.items()})
+        return files
+
+    def restore(self, read: ReadFile) -> Mapping[str, Tensor]:
+        if self._moving_teacher:
+            self.load_teacher(read(TEACHER_WEIGHTS))
+        return read(WEIGHTS)
+
+    def load_teacher(self, tensors: Mapping[str, Tensor]) -> None:
+        """Overwrite a moving teacher."""
+        device = self._policy.device
+        self._teacher = {name: x.to(device, torch.float32) for name, x in tensors.items()}
+        self.load(self._teacher, TEACHER)
+
+    def _add_teacher(self) -> None:
+        config = copy.deepcopy(self._peft.peft_config[STUDENT])
+        config.target_modules = copy.copy(self._targets)
+        self._peft.add_adapter(TEACHER, config, autocast_adapter_dtype=False)
+        self._activate(STUDENT)
+        self._policy.eval()
+
+    @contextmanager
+    def _using(self, adapter: str | None) -> Iterator[None]:
         self._activate(adapter)
         try:
             yield

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-Pair = tuple[Sequence[int], Sequence[int]]  # a prompt and its completion
+Pair = tuple[Sequence[int], Sequence[int]]  # a prompt and its response
 
 # A rank with nothing to do runs this, since ZeRO needs every rank in each pass.
 FILLER: Pair = ((0,), (0,))
@@ -17,16 +17,16 @@ FILLER: Pair = ((0,), (0,))
 
 @dataclass(frozen=True)
 class Packed:
-    """T input tokens, of which N predict a completion token."""
+    """T input tokens, of which N predict a token that is scored."""
 
     ids: Tensor  # [1, T]
     positions: Tensor  # [1, T], from 0 in each sequence
     boundaries: Tensor  # [sequences + 1], int32: where each starts, then T
     lengths: tuple[int, ...]  # the same on the host, so that attention never waits for the device
     scored: Tensor  # [N] indices into T
-    tokens: Tensor  # [N], the completion tokens that those predict
-    remaining: Tensor  # [N], tokens that follow each one in its completion
-    counts: tuple[int, ...]  # completion tokens in each sequence
+    tokens: Tensor  # [N], the tokens that those predict
+    remaining: Tensor  # [N], tokens that follow each one in its turn
+    counts: tuple[int, ...]  # scored tokens in each sequence
     # For each sequence that leaves its prompt out: the one that has it, and how many tokens.
     borrowed: Mapping[int, tuple[int, int]] = field(default_factory=dict)
     key_boundaries: Tensor | None = None  # as `boundaries`, with the borrowed tokens put back
@@ -52,10 +52,17 @@ class Packed:
         return {"input_ids": ids}, rows * width + self.positions[0, self.scored]
 
 
-def pack(pairs: Sequence[Pair], device: torch.device, *, share: bool = False) -> Packed:
-    """Pack prompts with their completions. A last token predicts nothing, so it is not input.
+def pack(
+    pairs: Sequence[Pair],
+    device: torch.device,
+    *,
+    loss_masks: Sequence[Sequence[bool]] | None = None,
+    share: bool = False,
+) -> Packed:
+    """Pack prompts with their responses. A last token predicts nothing, so it is not input.
 
-    With `share`, a prompt that came before is left out, but for its last token.
+    `loss_masks` say which tokens of each response are scored; by default, all. With `share`, a
+    prompt that came before is left out, but for its last token.
     """
     holders: dict[tuple[int, ...], int] = {}
     borrowed = {
@@ -67,7 +74,9 @@ def pack(pairs: Sequence[Pair], device: torch.device, *, share: bool = False) ->
     wholes = [[*prompt, *completion[:-1]] for prompt, completion in pairs]
     inputs = [whole[start:] for whole, start in zip(wholes, skipped, strict=True)]
     lengths = tuple(map(len, inputs))
-    counts = tuple(len(completion) for _, completion in pairs)
+    masks = [np.ones(len(response), bool) for _, response in pairs]
+    if loss_masks is not None:
+        masks = [np.array(mask, bool) for mask in loss_masks]
     ends = list(itertools.accumulate(lengths))
 
     def joined(parts: Any) -> Tensor:
@@ -81,10 +90,16 @@ def pack(pairs: Sequence[Pair], device: torch.device, *, share: bool = False) ->
         positions=joined(map(np.arange, skipped, map(len, wholes)))[None],
         boundaries=bounds(lengths),
         lengths=lengths,
-        scored=joined(np.arange(end - count, end) for end, count in zip(ends, counts, strict=True)),
-        tokens=joined(completion for _, completion in pairs),
-        remaining=joined(np.arange(count)[::-1] for count in counts),
-        counts=counts,
+        scored=joined(np.arange(end - len(m), end)[m] for end, m in zip(ends, masks, strict=True)),
+        tokens=joined(np.array(y)[mask] for (_, y), mask in zip(pairs, masks, strict=True)),
+        remaining=joined(map(_left_in_turn, masks)),
+        counts=tuple(int(mask.sum()) for mask in masks),
         borrowed=borrowed,
         key_boundaries=bounds(map(len, wholes)) if borrowed else None,
     )
+
+
+def _left_in_turn(mask: np.ndarray) -> np.ndarray:
+    """For each scored token, how many follow it before the next token that is not scored."""
+    scored, breaks = np.flatnonzero(mask), np.flatnonzero(np.append(~mask, True))
+    return breaks[np.searchsorted(breaks, scored)] - scored - 1

@@ -1,100 +1,76 @@
-"""The teacher: the student's backbone with the adapter off or a second one, or another model."""
+"""The teacher: the trainable's own, on the student's backbone, or else another model."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.head.output import Head
-from egrsd_ds.models.lora import TEACHER, Adapters
 from egrsd_ds.models.packing import Packed
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered, gathering_by_layer
-from egrsd_ds.objectives.tokens import TeacherScores
+from egrsd_ds.models.trainable import Trainable
 from egrsd_ds.objectives.weights import lookahead_min
 
 _UNKNOWN_LOGPROB = -100.0  # of an id in the student's padding that the teacher does not have
 
 
+@dataclass(frozen=True)
 class Teacher:
-    """Make it before DeepSpeed wraps the student, and call `restore` once the student is set."""
+    """Scores packed sequences. Call `scores` and `hidden_states` inside `active()`."""
 
-    def __init__(
-        self,
-        student: Policy,
-        adapters: Adapters,
-        settings: MethodSettings,
-        other: Policy | None = None,
-    ) -> None:
-        self.policy, self._other = other or student, other
-        self._adapters, self._settings = adapters, settings
-        self.moves = settings.teacher in ("ema", "copy")
-        self.weights: dict[str, Tensor] = {}  # fp32, where a bf16 average would stop moving
-        if self.moves:
-            adapters.add_teacher()
+    student: Policy
+    trainable: Trainable
+    other: Policy | None = None  # the model of --teacher-model
 
-    def restore(self, weights: Mapping[str, Tensor] | None = None) -> None:
-        """Set a moving teacher to saved weights, or to the student's."""
-        if self.moves:
-            self.weights = {
-                name: weight.to(self.policy.device, torch.float32)
-                for name, weight in (weights or self._adapters.weights()).items()
-            }
-            self._adapters.load(self.weights, TEACHER)
-
-    def follow(self, step: int) -> None:
-        """Move after the update of `step`, as the schedule says."""
-        alpha, period = self._settings.ema_alpha, self._settings.copy_every
-        if alpha is not None:
-            for name, student in self._adapters.weights().items():
-                self.weights[name].lerp_(student.float(), 1 - alpha)
-            self._adapters.load(self.weights, TEACHER)
-        elif period is not None and step % period == 0:
-            self.restore()
+    @property
+    def policy(self) -> Policy:
+        return self.other or self.student
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        if self._other is not None:  # DeepSpeed does not wrap it
-            inside = gathering_by_layer(self._other, self._other.layers())
+        """Inside the block, `policy` is the teacher and records no gradient."""
+        inside: AbstractContextManager[None]
+        if self.other is not None:  # DeepSpeed does not wrap it
+            inside = gathering_by_layer(self.other, self.other.layers())
         else:
-            inside = self._adapters.using(TEACHER if self.moves else None)
+            inside = self.trainable.as_teacher()
         with torch.no_grad(), inside:
             yield
 
+    def scores(self, packed: Packed, temperature: float, lookahead: int = 0) -> Tensor:
+        """[N, 3]: each token's log-probability, the entropy there, and that after the lookahead."""
+        readable = self._readable(packed)
+
+        def stats(head: Head, hidden: Tensor) -> Tensor:
+            logprobs, entropy = head.stats(hidden, readable.tokens, temperature)
+            logprobs = logprobs.where(packed.tokens == readable.tokens, _UNKNOWN_LOGPROB)
+            ahead = lookahead_min(entropy, lookahead, packed.remaining)
+            return torch.stack([logprobs, entropy, ahead], dim=1)
+
+        return self.policy.run(readable, stats)
+
+    def hidden_states(self, packed: Packed) -> Tensor:
+        """[N, D]: the output layer's input, from which a divergence gets the whole distribution."""
+        return self.policy.run(self._readable(packed), lambda head, hidden: hidden)
+
     @contextmanager
-    def own_head(self) -> Iterator[Head | None]:
-        """Another model's output layer, where the loss reads it. Every rank must enter this."""
-        if self._other is None or self._settings.spec.teacher != "distribution":
+    def output_head(self) -> Iterator[Head | None]:
+        """The output layer for `hidden_states`, or None if it is the student's own.
+
+        Every rank must enter this, and not around `active()`, whose end would split it again.
+        """
+        if self.other is None:
             yield None
             return
-        output = self._other.output
-        with gathered(output.parameters()):
-            yield output(torch.empty(0), lambda head, hidden: head)
+        with gathered(self.other.output.parameters()):
+            yield self.other.output(torch.empty(0), lambda head, hidden: head)
 
-    def score(self, packed: Packed, policy: Policy | None = None) -> list[TeacherScores]:
-        """One entry for each packed sequence. Call it inside `active()`, or name a `policy`."""
-        settings, policy = self._settings, policy or self.policy
-        size = policy.output.vocabulary
-        known = packed.tokens < size
-        if policy is self._other:
-            last = size - 1
-            packed = replace(
-                packed, ids=packed.ids.clamp(max=last), tokens=packed.tokens.clamp(max=last)
-            )
-
-        def scores(head: Head, hidden: Tensor) -> dict[str, Tensor]:
-            if settings.spec.teacher == "distribution":
-                return {"hidden": hidden}
-            logprobs, entropy = head.stats(hidden, packed.tokens, settings.score_temperature or 1.0)
-            ahead = lookahead_min(entropy, settings.window or 0, packed.remaining)
-            logprobs = logprobs.where(known, _UNKNOWN_LOGPROB)
-            return {"logprobs": logprobs, "entropy": entropy, "lookahead": ahead}
-
-        split = {k: v.split(packed.counts) for k, v in policy.run(packed, scores).items()}
-        return [
-            TeacherScores(**{name: parts[at] for name, parts in split.items()})
-            for at in range(len(packed.counts))
-        ]
+    def _readable(self, packed: Packed) -> Packed:
+        """Another model may have fewer rows of padding in its vocabulary than the student."""
+        if self.other is None:
+            return packed
+        last = self.other.output.vocabulary - 1
+        return replace(packed, ids=packed.ids.clamp(max=last), tokens=packed.tokens.clamp(max=last))

@@ -4,16 +4,25 @@ from dataclasses import replace
 
 from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.model import ModelSettings
+from egrsd_ds.config.objects import object_in
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.source import ModelSource, open_source
 
 
 def teacher_settings(model: ModelSettings, method: MethodSettings) -> ModelSettings | None:
-    """It runs in the student's dtype, with the student's attention."""
+    """The settings of --teacher-model, which runs in the student's dtype and attention."""
     if method.teacher_model is None:
         return None
-    own = {"model": method.teacher_model, "model_revision": method.teacher_revision}
-    return replace(model, **own, adapter=None, stop_token=())  # type: ignore[arg-type]
+    loaded = object_in(method.teacher_model, "teacher_model")
+    has_no_files = loaded is not None and not loaded.name_or_path
+    return replace(
+        model,
+        model=method.teacher_model,
+        model_revision=method.teacher_revision,
+        tokenizer=(model.tokenizer or str(model.model)) if has_no_files else None,
+        adapter=None,
+        stop_token=(),
+    )
 
 
 def open_teacher(

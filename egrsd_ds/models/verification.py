@@ -34,6 +34,7 @@ from egrsd_ds.models.structure import (
     recording_calls,
     set_attention,
 )
+from egrsd_ds.world import World
 
 # Real text, on which pretrained weights are at their least sensitive to rounding.
 _TEXTS = (
@@ -64,8 +65,11 @@ class Reference:
 
 
 @torch.no_grad()
-def choose_path(policy: Policy, tokenizer: Any, attention: str) -> None:
-    """Leave `policy` on the fastest path that is right. Under ZeRO-3 every rank must call it."""
+def choose_path(policy: Policy, tokenizer: Any, attention: str, world: World | None = None) -> None:
+    """Leave `policy` on the fastest path that is right, on every rank of `world`.
+
+    The path shapes how a batch is split, so if any rank needs the general one, all take it.
+    """
     own = policy.attention
     with _refusing(policy), gathering_by_layer(policy, policy.layers()):
         reference = policy.reference = _take_reference(policy, tokenizer)
@@ -74,6 +78,9 @@ def choose_path(policy: Policy, tokenizer: Any, attention: str) -> None:
             policy.fallback_reason = _failure_of(
                 _try_packed, policy, reference, attention == "flash"
             )
+        if world is not None:
+            reasons = world.all_gather(policy.fallback_reason)
+            policy.fallback_reason = next(filter(None, reasons), "")
         if policy.fallback_reason:
             if policy.packed_path is not None:
                 policy.packed_path.remove()

@@ -32,19 +32,27 @@ class RewardStatistics:
 
 
 def running_advantages(
-    rewards: Sequence[float], earlier: RewardStatistics, *, warming_up: bool
+    rewards: Sequence[float | None], earlier: RewardStatistics, *, warming_up: bool
 ) -> list[float]:
-    """A = (r − mean) / std over all earlier steps, or r − 0.5 until those can be trusted."""
+    """A = (r − mean) / std over all earlier steps, or r − 0.5 until those can be trusted.
+
+    Here and in a group, a rollout with no reward has the advantage 0.
+    """
     if warming_up or earlier.count == 0:
-        return [reward - WARMUP_BASELINE for reward in rewards]
-    return [(reward - earlier.mean) / earlier.std for reward in rewards]
+        return _standardised(rewards, WARMUP_BASELINE, 1)
+    return _standardised(rewards, earlier.mean, earlier.std)
 
 
-def group_advantages(rewards: Sequence[float], group_size: int) -> list[float]:
+def group_advantages(rewards: Sequence[float | None], group_size: int) -> list[float]:
     """Each reward standardised among the `group_size` consecutive rollouts of its problem."""
     advantages = []
     for start in range(0, len(rewards), group_size):
         group = rewards[start : start + group_size]
-        mean, std = statistics.mean(group), max(statistics.pstdev(group), STD_FLOOR)
-        advantages += [(reward - mean) / std for reward in group]
+        known = [reward for reward in group if reward is not None] or [0.0]
+        mean, std = statistics.mean(known), max(statistics.pstdev(known), STD_FLOOR)
+        advantages += _standardised(group, mean, std)
     return advantages
+
+
+def _standardised(rewards: Sequence[float | None], mean: float, std: float) -> list[float]:
+    return [0.0 if reward is None else (reward - mean) / std for reward in rewards]

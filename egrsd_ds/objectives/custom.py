@@ -34,7 +34,7 @@ class TokenWeights:
 
     def __init__(self, path: str) -> None:
         self._label = f"--token-weights {path}"
-        self._function = find_function(path, self._label)
+        self._function = find_function(path, self._label, "token_weights")
 
     @torch.no_grad()
     def __call__(self, statistics: TokenStatistics, counts: tuple[int, ...]) -> Tensor:

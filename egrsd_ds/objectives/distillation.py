@@ -2,23 +2,24 @@
 
 from torch import Tensor
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import Distillation
 from egrsd_ds.head.output import Head
-from egrsd_ds.objectives.tokens import Targets, TokenLosses
+from egrsd_ds.objectives.tokens import LossInputs, TeacherStates, TokenLosses
 
 
 def token_losses(
-    head: Head, hidden: Tensor, targets: Targets, settings: MethodSettings
+    head: Head, hidden: Tensor, inputs: LossInputs, method: Distillation
 ) -> TokenLosses:
-    assert targets.teacher.hidden is not None
+    """The divergence between student and teacher at each token's position."""
+    assert isinstance(inputs.teacher, TeacherStates)
     return TokenLosses(
         head.divergence(
             hidden,
-            targets.teacher.hidden,
-            targets.teacher_head,
-            kind=settings.divergence,
-            beta=settings.jsd_beta or 0.5,
-            entry_clip=settings.entry_clip,
-            temperature=targets.temperature,
+            inputs.teacher.hidden,
+            inputs.teacher.head,
+            kind=method.divergence,
+            beta=method.jsd_beta,
+            entry_clip=method.entry_clip,
+            temperature=method.score_temperature,
         )
     )

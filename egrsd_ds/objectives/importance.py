@@ -5,12 +5,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from egrsd_ds.config.method_types import Method
 from egrsd_ds.head.output import Head
-from egrsd_ds.objectives.tokens import Targets, TokenLosses
+from egrsd_ds.objectives.tokens import TokenLosses
 
 
 def importance_weighted(
-    terms: TokenLosses, head: Head, hidden: Tensor, targets: Targets, sampler: Tensor, cap: float
+    terms: TokenLosses,
+    head: Head,
+    hidden: Tensor,
+    tokens: Tensor,
+    sampler: Tensor,
+    cap: float,
+    method: Method,
 ) -> TokenLosses:
     """Each token's loss times min(p_θ(y) / p_sampler(y), cap), with no gradient through that.
 
@@ -19,7 +26,7 @@ def importance_weighted(
     student = terms.logprobs
     if student is None:  # a divergence, or a loss under the sampling mask
         with torch.no_grad():
-            student = head.logprobs(hidden, targets.tokens, targets.temperature)
+            student = head.logprobs(hidden, tokens, method.score_temperature)
     ratio = (student.detach() - sampler).exp()
     weights = ratio.clamp(max=cap)
     metrics = {**terms.metrics, "importance/weight": weights, "importance/truncated": ratio > cap}

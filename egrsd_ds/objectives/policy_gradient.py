@@ -6,13 +6,12 @@ rollout that was sampled some steps earlier gets `importance` weights, as in eve
 
 from torch import Tensor
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import Reinforce
 from egrsd_ds.head.output import Head
-from egrsd_ds.objectives.tokens import Targets, TokenLosses
+from egrsd_ds.objectives.tokens import LossInputs, TokenLosses
 
 
-def token_losses(
-    head: Head, hidden: Tensor, targets: Targets, settings: MethodSettings
-) -> TokenLosses:
-    logprobs = targets.logprobs(head, hidden)
-    return TokenLosses(-targets.advantages * logprobs, logprobs if targets.kept is None else None)
+def token_losses(head: Head, hidden: Tensor, inputs: LossInputs, method: Reinforce) -> TokenLosses:
+    """The policy gradient's loss at each token."""
+    logprobs = inputs.logprobs(head, hidden, method.score_temperature)
+    return TokenLosses(-inputs.advantages * logprobs, logprobs if inputs.kept is None else None)

@@ -1,8 +1,8 @@
-"""The learning rate, γ and λ as functions of the step, so that a resume needs no other state."""
+"""The learning rate, γ, λ and the teacher's move as functions of the step, which need no state."""
 
 import math
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import Egrsd, Method, Rlsd, TeacherMethod
 from egrsd_ds.config.training import OptimizerSettings
 
 
@@ -23,17 +23,25 @@ def learning_rate_at(step: int, settings: OptimizerSettings) -> float:
     return settings.learning_rate * _share_left(settings.lr_schedule, progress)
 
 
-def gamma_at(step: int, last_step: int, settings: MethodSettings) -> float:
-    """γ goes from `gamma` at step 1 to `gamma_final` at the last."""
-    first = settings.gamma or 0.0
-    if settings.gamma_final is None:
-        return first
-    left = _share_left(settings.gamma_schedule, (step - 1) / max(last_step - 1, 1))
-    return first * left + settings.gamma_final * (1 - left)
+def gamma_at(step: int, last_step: int, method: Method) -> float:
+    """γ, which goes from `gamma` at step 1 to `gamma_final` at the last. It is 0 with no gate."""
+    if not isinstance(method, Egrsd):
+        return 0.0
+    if method.gamma_final is None:
+        return method.gamma
+    left = _share_left(method.gamma_schedule, (step - 1) / max(last_step - 1, 1))
+    return method.gamma * left + method.gamma_final * (1 - left)
 
 
-def mix_at(step: int, settings: MethodSettings) -> float:
-    """λ is `mix` at step 1, and 0 once `mix_steps` steps are done."""
-    if settings.mix is None:
+def mix_at(step: int, method: Rlsd) -> float:
+    """λ, which is `mix` at step 1, and 0 once `mix_steps` steps are done."""
+    if method.mix is None:
         return 1.0
-    return settings.mix * max(1 - (step - 1) / (settings.mix_steps or math.inf), 0)
+    return method.mix * max(1 - (step - 1) / (method.mix_steps or math.inf), 0)
+
+
+def teacher_rate_at(step: int, method: Method) -> float:
+    """The share of the way to the student that the teacher moves after `step`."""
+    if not isinstance(method, TeacherMethod) or method.teacher == "frozen":
+        return 0.0
+    return 1 - method.ema_alpha if method.teacher == "ema" else float(step % method.copy_every == 0)

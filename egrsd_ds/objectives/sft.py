@@ -2,13 +2,12 @@
 
 from torch import Tensor
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import Sft
 from egrsd_ds.head.output import Head
-from egrsd_ds.objectives.tokens import Targets, TokenLosses
+from egrsd_ds.objectives.tokens import LossInputs, TokenLosses
 
 
-def token_losses(
-    head: Head, hidden: Tensor, targets: Targets, settings: MethodSettings
-) -> TokenLosses:
-    logprobs = head.logprobs(hidden, targets.tokens, targets.temperature)
+def token_losses(head: Head, hidden: Tensor, inputs: LossInputs, method: Sft) -> TokenLosses:
+    """The negative log-probability of each token."""
+    logprobs = head.logprobs(hidden, inputs.tokens)
     return TokenLosses(-logprobs, logprobs)

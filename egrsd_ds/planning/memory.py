@@ -8,13 +8,12 @@ import torch
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB, choose_tile, workspace_bytes
-from egrsd_ds.models.activations import LONG_PASS, UPDATE_BYTES, keepable_bytes, working_bytes
+from egrsd_ds.models.activations import LONG_PASS, keepable_bytes, working_bytes
 from egrsd_ds.models.heap import HEAP_LIMIT, LONG_PASS_HEAP_LIMIT
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.tracing import Activations, Tracer
 from egrsd_ds.planning.workload import Workload, workload
 from egrsd_ds.planning.zero import pinned, zero_memory
-from egrsd_ds.rollout.choice import AWAKE_MARGIN
 from egrsd_ds.rollout.decoding import PREFILL_TOKENS
 from egrsd_ds.rollout.hybrid import CACHE_SHARE
 from egrsd_ds.rollout.products import packing_pays
@@ -37,6 +36,7 @@ WEIGHTS, TEACHER, ADAPTER, ACTIVATIONS, HEAD, CACHE, VLLM, GAPS, PROCESS, OPTION
 # A rule of thumb: the rest goes to the CUDA context, NCCL and the allocator's gaps.
 USABLE_SHARE = 0.9
 
+_AWAKE_MARGIN = 1.25  # on a step beside vLLM, for the allocator's gaps and NCCL's buffers
 _FP32 = 4
 _FUSED_SHARE = 2 / 3  # of a layer's matrices: q, k, v, gate and up
 # A CPU's peak is the whole process's. `python benchmarks/plan.py --process` measures these two.
@@ -81,6 +81,11 @@ class Estimate:
 def estimate(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Estimate:
     """`plan` is filled in. Where `auto` depends on what is installed, the larger case is taken."""
     return _Step(settings, plan, tracer).estimate()
+
+
+def step_bytes(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> float:
+    """The free memory at which vLLM stays awake. `plan` and `train` both decide by this."""
+    return _Step(settings, plan, tracer).step_bytes()
 
 
 class _Step:
@@ -148,16 +153,14 @@ class _Step:
             self.resident[VLLM] = max(has, needs)
             if "hybrid" in phases:  # which samples only where vLLM is absent
                 phases["hybrid"] = {**phases["hybrid"], VLLM: -self.resident[VLLM]}
-        if spec.teacher:
+        if spec.teacher_output:
             phases["teacher"] = self.teacher()
         phases["student"], recomputed = self.student()
-        # No pass runs from here on, so ZeRO-3 has nothing gathered.
-        released = {WEIGHTS: -self.zero.gathered}
-        phases["update"] = released | {ADAPTER: self.zero.gradient + self.zero.update}
+        phases["update"] = self.update()
         # A checkpoint is the adapter and two moments in fp32: as tensors, then as bytes.
         saving = 2 * 3 * _FP32 * self.sizes.adapter
         if not self.on_gpu:
-            phases["save"] = released | {ADAPTER: saving}
+            phases["save"] = {**phases["update"], ADAPTER: saving}
         parked = 0.0
         vllm = self.settings.vllm
         if with_vllm and vllm.vllm_sleep != "never":  # asleep, it keeps these in main memory
@@ -192,14 +195,20 @@ class _Step:
         layers = self.config.num_hidden_layers
         return working_bytes(self.config, self.itemsize, layers, tokens, self.device)
 
+    def step_bytes(self) -> float:
+        """What the passes and the update need beside the weights, with a margin."""
+        phases = [self.passes(self.per_token), self.update()]
+        phases += [self.teacher()] if self.settings.method.spec.teacher_output else []
+        return _AWAKE_MARGIN * (self.zero.state + max(sum(parts.values()) for parts in phases))
+
     def vllm_sleeps(self, share: float) -> bool:
-        """As `rollout.choice` decides."""
         if self.settings.vllm.vllm_sleep != "auto":
             return self.settings.vllm.vllm_sleep == "always"
-        step = self.working(max(self.work.max_length, self.work.budget))
-        step += UPDATE_BYTES * self.sizes.adapter
-        roomy = self.free - share >= AWAKE_MARGIN * step
-        return not (roomy and self.settings.layout.activation_checkpointing)
+        return self.free - share < self.step_bytes()
+
+    def update(self) -> Parts:
+        # No pass runs from here on, so ZeRO-3 has nothing gathered.
+        return {WEIGHTS: -self.zero.gathered, ADAPTER: self.zero.gradient + self.zero.update}
 
     def vllm_rows(self, spare: float) -> int:
         fit = 1 + int(max(spare, 0) * self.settings.vllm.tensor_parallel / self.row)
@@ -256,8 +265,8 @@ class _Step:
         if self.other is not None and self.zero.stage == 3:  # in place of the student's
             own = self.other.sizes.beside_layers * self.itemsize
             gathered = {TEACHER: own, WEIGHTS: -self.zero.gathered}
-        if self.settings.method.spec.teacher == "distribution":
-            return _added(gathered, layers, {HEAD: self.teacher_states()})
+        if self.settings.method.spec.teacher_output == "distribution":
+            return _added(gathered, layers, {HEAD: self.teacher_states(), ADAPTER: self.gradient()})
         scored = self.work.scored(self.work.teacher)
         head = {ACTIVATIONS: self.teacher_width() * (tokens + scored), HEAD: self.tiles(scored)}
         return _added(gathered, _larger(layers, head))
@@ -280,9 +289,9 @@ class _Step:
             self.work.micro_batch(self.work.student),
             self.work.scored(self.work.student),
         )
-        held = {ADAPTER: self.zero.gradient, GAPS: self.gaps(per_token, tokens)}
-        if self.settings.method.spec.teacher == "distribution":
-            held[HEAD] = self.teacher_states() + self.teacher_width() * scored
+        held = {ADAPTER: self.gradient(), GAPS: self.gaps(per_token, tokens)}
+        if self.settings.method.spec.teacher_output == "distribution":
+            held[HEAD] = self.teacher_states()
             if self.other is not None and self.zero.stage == 3:  # its output matrix, whole
                 held[TEACHER] = self.teacher_width() * self.other.config.vocab_size
         # The head runs between the two passes, on the scored states, and makes their gradient.
@@ -306,7 +315,13 @@ class _Step:
         return tokens * self.config.hidden_size * self.itemsize
 
     def teacher_states(self) -> float:
-        return self.teacher_width() * self.work.sequences * self.work.completion
+        """Those of one micro-batch of the student's, in pieces and then joined."""
+        return 2 * self.teacher_width() * self.work.scored(self.work.student)
+
+    def gradient(self) -> float:
+        """In bf16, the gradients of several micro-batches are added up in an fp32 copy."""
+        widened = self.itemsize < _FP32 and self.work.sequences > 1
+        return self.zero.gradient + widened * _FP32 * self.sizes.adapter
 
     def teacher_width(self) -> int:
         """Bytes in one of its hidden states."""
@@ -315,7 +330,7 @@ class _Step:
     def tiles(self, tokens: int) -> float:
         """The head's working memory, which stays under its budget when the tile is small."""
         budget, width = self.settings.model.head_memory_mb, self.config.hidden_size
-        divergence = self.settings.method.spec.teacher == "distribution"
+        divergence = self.settings.method.spec.teacher_output == "distribution"
         tile = choose_tile(
             self.device,
             budget,

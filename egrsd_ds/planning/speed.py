@@ -42,7 +42,7 @@ def step_seconds(
     seconds = {}
     if settings.method.spec.samples:
         seconds["sampling"] = clock.sampling(tracer) / settings.sampling.steps_per_generation
-    if settings.method.spec.teacher:
+    if settings.method.spec.teacher_output:
         seconds["teacher"] = clock.forward(tracer.teacher or tracer, work.teacher)
     # The weights are frozen, so backward costs one forward pass, and recomputing costs another.
     seconds["student"] = (2 + found.recomputed) * clock.forward(tracer, work.student)

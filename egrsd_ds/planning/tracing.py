@@ -23,12 +23,14 @@ from transformers import AttentionInterface, AutoConfig
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.model import LoraSettings, ModelSettings
+from egrsd_ds.config.objects import object_in
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, first_line
 from egrsd_ds.internals.torch import CPU_ATTENTION, TorchDispatchMode, builtin_linear, tree_leaves
+from egrsd_ds.models.adapter_files import read_adapter_config
 from egrsd_ds.models.architecture import auto_class, is_multimodal, refuse_unsupported, text_config
 from egrsd_ds.models.layer_types import Unsupported, inspect_layers
-from egrsd_ds.models.lora import Adapters, new_lora_config, saved_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config, saved_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import loading, locate
@@ -43,6 +45,8 @@ _SHORT_STACK = 2  # the first layer is unlike the others: its input needs no gra
 
 def read_config(settings: ModelSettings) -> Any:
     """The configuration of a hub id, a folder, or a `config.json` under any name."""
+    if (loaded := object_in(settings.model, "model")) is not None:
+        return loaded.config
     file = Path(settings.model).expanduser()
     options = {"revision": settings.model_revision, "trust_remote_code": settings.trust_remote_code}
     if not file.is_file() and file.suffix != ".json":
@@ -234,17 +238,21 @@ class Tracer:
             )
         return Policy(model.requires_grad_(False))
 
-    def _build(self, layers: int | None, dtype: torch.dtype) -> tuple[Policy, Adapters]:
+    def _build(self, layers: int | None, dtype: torch.dtype) -> tuple[Policy, LoraAdapter]:
         policy = self._skeleton(layers, dtype)
         policy.model.set_attn_implementation(_ATTENTION)
         for name in self._towers:
             policy.model.set_submodule(name, nn.Module())
         with _META:
-            return policy, Adapters(policy, self._lora_config(policy))
+            return policy, LoraAdapter(policy, self._lora_config(policy))
 
     def _lora_config(self, policy: Policy) -> LoraConfig:
         start = self._model.adapter
-        return saved_lora_config(start) if start else new_lora_config(policy, self._lora)
+        return (
+            saved_lora_config(read_adapter_config(start))
+            if start
+            else new_lora_config(policy, self._lora)
+        )
 
 
 def _count(parameters: Iterable[Tensor]) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.models.activations import token_budget
 from egrsd_ds.models.architecture import max_positions
-from egrsd_ds.training.micro_batches import token_budget
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A user's own reward function: found by its path, called, and its result checked."""
 
+import functools
 import importlib
 import importlib.util
 import inspect
@@ -13,6 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from egrsd_ds.config.objects import object_in
 from egrsd_ds.errors import UserError
 
 
@@ -21,7 +23,7 @@ class RewardFunction:
 
     def __init__(self, path: str) -> None:
         self._label = f"--reward-function {path}"
-        self._function = find_function(path, self._label)
+        self._function = find_function(path, self._label, "reward_function")
         try:
             inspect.signature(self._function).bind("", {})
         except TypeError as error:
@@ -43,12 +45,7 @@ class RewardFunction:
         feedback = ""
         if isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], str | None):
             value, feedback = value[0], value[1] or ""
-        try:
-            # Text is refused, though float() would read it; NumPy's and torch's scalars pass.
-            score = math.nan if isinstance(value, str | bytes) else float(value)
-        except Exception:
-            score = math.nan
-        if not math.isfinite(score):
+        if (score := finite_number(value)) is None:
             raise UserError(
                 f"{self._label} returned {reprlib.repr(value)}. Return a bool or a finite number, "
                 "or a pair of that and a text of feedback."
@@ -56,15 +53,36 @@ class RewardFunction:
         return score, feedback
 
 
-def find_function(path: str, label: str) -> Callable[..., Any]:
-    """The function at `module:function` or `file.py:function`. Errors start with `label`."""
+def finite_number(value: Any) -> float | None:
+    """A reward as a float, or None if it is not one. NumPy's and torch's scalars pass."""
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except Exception:
+        return None
+    return number if math.isfinite(number) else None
+
+
+def function_name(function: Callable[..., Any]) -> str:
+    """What a function is logged under. A partial or a callable object has a name too."""
+    while isinstance(function, functools.partial) and not hasattr(function, "__name__"):
+        function = function.func
+    return getattr(function, "__name__", type(function).__name__).strip("<>")
+
+
+def find_function(path: str, label: str, setting: str) -> Callable[..., Any]:
+    """The function that a setting holds, or names as `module:function` or `file.py:function`.
+
+    Errors start with `label`.
+    """
+    if (given := object_in(path, setting)) is not None:
+        return given
     source, _, name = path.rpartition(":")
     if not source or not name.isidentifier():
         raise UserError(f"{label} must be package.module:function or file.py:function.")
     file = Path(source).expanduser().absolute() if source.endswith(".py") else None
     if file is not None and not file.is_file():
         raise UserError(f"{label}: there is no file {file}. Check the path.")
-    sys.path.insert(0, os.getcwd())
+    _search_first(os.getcwd())
     try:
         module = importlib.import_module(source) if file is None else _import_file(file)
     except BaseException as error:
@@ -86,13 +104,18 @@ def find_function(path: str, label: str) -> Callable[..., Any]:
     return function
 
 
+def _search_first(folder: str) -> None:
+    sys.path[:] = [folder, *(entry for entry in sys.path if entry != folder)]
+
+
 def _import_file(file: Path) -> ModuleType:
-    sys.path.insert(0, str(file.parent))  # as for a script, the files beside it can be imported
+    _search_first(str(file.parent))  # as for a script, the files beside it can be imported
     name = f"_reward_{file.stem}" if file.stem in sys.modules else file.stem
     spec = importlib.util.spec_from_file_location(name, file)
-    assert spec is not None and spec.loader is not None
+    assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    # Not through the loader, whose cached bytecode outlives an edit made within the same second.
+    exec(compile(file.read_bytes(), str(file), "exec", dont_inherit=True), vars(module))
     return module
 
 

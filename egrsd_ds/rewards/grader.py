@@ -3,7 +3,7 @@
 import copy
 import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
 from functools import partial
 from typing import Any, Protocol, Self
@@ -14,6 +14,7 @@ from egrsd_ds.rewards.choices import gold_choice, options_in
 from egrsd_ds.rewards.extract import final_answer
 from egrsd_ds.rewards.notation import plain_integer
 from egrsd_ds.rewards.pool import Job, WorkerPool
+from egrsd_ds.rewards.reward_funcs import Attempt, RewardFuncs
 from egrsd_ds.rewards.verdict import Verdict
 
 __all__ = ["Grader", "Verdict", "grade"]
@@ -37,10 +38,11 @@ class Grader:
     """
 
     def __init__(self, settings: GradingSettings) -> None:
-        self._settings = settings
+        self.settings = settings
         self._marks = THINK
-        self._pool = WorkerPool(settings)
-        if settings.reward_function is not None:
+        self.reward_funcs = RewardFuncs(settings) if settings.reward_funcs else None
+        self._pool = None if self.reward_funcs else WorkerPool(settings)
+        if self._pool is not None and settings.reward_function is not None:
             try:
                 self._pool.started.result()
             except BaseException:
@@ -53,39 +55,66 @@ class Grader:
         other._marks = marks
         return other
 
+    def attempt(
+        self, completion: str, problem: Gradable, reasoning_open: bool, token_ids: Sequence[int]
+    ) -> Attempt:
+        """A completion as the user's reward functions are given it."""
+        question = getattr(problem, "problem", "")
+        solution = getattr(problem, "solution", "")
+        row = problem.row or {"problem": question, "solution": solution, "answer": problem.answer}
+        answer = final_answer(completion, reasoning_open=reasoning_open, marks=self._marks)
+        return Attempt(completion, token_ids, question, dict(row), answer)
+
     def submit(
-        self, completion: str, problem: Gradable, *, reasoning_open: bool = False
+        self,
+        completion: str,
+        problem: Gradable,
+        *,
+        reasoning_open: bool = False,
+        token_ids: Sequence[int] = (),
     ) -> Future[Verdict]:
-        """Start a grading and return at once.
+        """Start a grading and return at once. Only --reward-funcs are called here and now.
 
         `reasoning_open` says that the prompt opened the reasoning. The future raises `UserError`
         if the user's reward function fails, and `RunError` if no worker can start.
         """
+        if self.settings.custom:
+            attempt = self.attempt(completion, problem, reasoning_open, token_ids)
+            if self.reward_funcs is not None:
+                return _finished(self.reward_funcs([attempt])[0])
+            assert self._pool is not None
+            return self._pool.submit(Job((completion, attempt.row), attempt.answer))
+        assert self._pool is not None
         find = partial(final_answer, completion, reasoning_open=reasoning_open, marks=self._marks)
-        if self._settings.reward_function is not None:
-            return self._pool.submit(Job((completion, dict(problem.row)), find()))
         question = getattr(problem, "problem", "")
         # A stored sample has its options only in the problem's text.
         options = getattr(problem, "options", ()) or options_in(question)
         answer = find(choice=gold_choice(problem.answer, options) is not None)
-        anywhere = completion if self._settings.lenient else None
+        anywhere = completion if self.settings.lenient else None
         verdict = _without_worker(answer, problem.answer)
         if verdict is None or (anywhere and not verdict.correct and verdict.status != "error"):
             arguments = answer, problem.answer, anywhere, question, options
             return self._pool.submit(Job(arguments, answer))
-        done: Future[Verdict] = Future()
-        done.set_result(verdict)
-        return done
+        return _finished(verdict)
 
-    def close(self) -> None:
-        """Finish the gradings already submitted, then end the workers."""
-        self._pool.close(cancel=False)
+    def close(self, *, cancel: bool = False) -> None:
+        """Finish the gradings already submitted, or `cancel` them, then end the workers."""
+        if self._pool is not None:
+            self._pool.close(cancel=cancel)
+        if self.reward_funcs is not None:
+            self.reward_funcs.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        self._pool.close(cancel=error_type is not None)
+        self.close(cancel=error_type is not None)
+
+
+def _finished(verdict: Verdict) -> Future[Verdict]:
+    done: Future[Verdict] = Future()
+    done.set_result(verdict)
+    return done
 
 
 def grade(completion: str, gold: str) -> bool:

@@ -15,6 +15,7 @@ from typing import Any
 
 import psutil
 
+from egrsd_ds.config.objects import object_in
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.rewards.verdict import Verdict
@@ -123,11 +124,13 @@ class WorkerProcess:
             "PYTHONUNBUFFERED": "1",
             "OMP_NUM_THREADS": "1",
         }
+        function = self._settings.reward_function
+        pickled = _pickled(function)
         self._connection, theirs = Pipe()
         command = [sys.executable, "-P", "-m", "egrsd_ds.rewards.worker"]
         command += [str(theirs.fileno()), str(os.getpid())]
-        if self._settings.reward_function is not None:
-            command.append(self._settings.reward_function)
+        if function is not None:
+            command.append(function)
         with theirs:
             self._process = subprocess.Popen(
                 command,
@@ -139,6 +142,8 @@ class WorkerProcess:
                 start_new_session=True,
             )
         self._usage = psutil.Process(self._process.pid)
+        if pickled is not None:
+            self._connection.send_bytes(pickled)
 
     def _exchange(self, request: bytes) -> dict[str, Any]:
         """Send a job and watch it. Its clock counts computing and sleeping, but not waiting for a
@@ -174,3 +179,18 @@ class WorkerProcess:
     def _cpu_seconds(self) -> float:
         times = self._usage.cpu_times()
         return times.user + times.system
+
+
+def _pickled(reward_function: str | None) -> bytes | None:
+    """A function that was given as an object, by value, so that a closure reaches the worker."""
+    if (function := object_in(reward_function, "reward_function")) is None:
+        return None
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(function)
+    except Exception as error:
+        raise UserError(
+            f"reward_function= cannot be sent to a grading process ({error}). Make what it needs "
+            "inside the function, or use reward_funcs=, which run in this process."
+        ) from error

@@ -1,16 +1,21 @@
 """The outcome of one grading."""
 
-from dataclasses import dataclass
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 # Raise it whenever a rule changes a verdict. What was stored without a version has the first.
 GRADER_VERSION = 2
 FIRST_GRADER_VERSION = 1
+UNSCORED = "unscored"  # the status where none of --reward-funcs applies
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`status` is graded, unanswered, timeout, memory or error; all but the first score 0."""
+    """A completion's score, and how it came about.
+
+    `status` is graded, unanswered, timeout, memory, error or unscored; all but the first score 0.
+    """
 
     score: float
     correct: bool
@@ -18,6 +23,10 @@ class Verdict:
     status: str
     detail: str = ""  # why a grading was killed or failed
     feedback: str = ""  # what a reward function returned with its score
+    # With --reward-funcs: each function's value, and what they gave `log_metric` and `log_extra`.
+    rewards: Mapping[str, float | None] = field(default_factory=dict)
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    extra: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, score: float, answer: str | None) -> Self:

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
+from egrsd_ds.config.objects import PythonObject, is_in_memory
 from egrsd_ds.errors import UserError
 from egrsd_ds.rewards.custom import RewardFunction
 from egrsd_ds.rewards.process import STOP_SIGNALS
@@ -37,6 +38,8 @@ def main(descriptor: int, parent: int, reward_function: str | None) -> None:
         connection.send_bytes(json.dumps(reply).encode())
 
     try:
+        if reward_function is not None and is_in_memory(reward_function):
+            reward_function = _received(reward_function, connection)
         judge = _math_judge() if reward_function is None else _user_judge(reward_function)
     except UserError as error:
         send({"user_error": str(error)})
@@ -51,6 +54,16 @@ def main(descriptor: int, parent: int, reward_function: str | None) -> None:
                 # The same signal may have ended a program that the function was waiting for.
                 reply = judge(request)
             send(reply)
+
+
+def _received(description: str, connection: Connection) -> PythonObject:
+    try:
+        return PythonObject(description, pickle.loads(connection.recv_bytes()))
+    except Exception as error:
+        raise UserError(
+            f"reward_function= cannot be loaded in a grading process ({error}). Use "
+            "reward_funcs=, which run in the trainer's own."
+        ) from error
 
 
 def _die_with(parent: int) -> None:

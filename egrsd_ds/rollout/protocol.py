@@ -1,23 +1,19 @@
-"""What a rollout engine is asked and what it answers. Only token ids cross this boundary."""
+"""`Sampler`: what it is asked and what it answers. Only token ids cross this boundary."""
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-
-@dataclass(frozen=True)
-class Request:
-    prompt: tuple[int, ...]
-    max_tokens: int  # at least 1
-    seed: int  # of this sample's own random stream
-    drawn: int = 0  # tokens that it has sampled already; only for the hybrid engine's stages
+if TYPE_CHECKING:
+    from egrsd_ds.models.trainable import Weights
 
 
 @dataclass(frozen=True)
 class SamplingParams:
-    """Temperature first, then top-k, then top-p, as in transformers and vLLM."""
+    """How a token is drawn: temperature first, then top-k, then top-p, as in transformers."""
 
     temperature: float = 1.0
     top_p: float = 1.0
@@ -26,38 +22,57 @@ class SamplingParams:
 
 
 @dataclass(frozen=True)
+class Request:
+    """One sequence to be continued."""
+
+    prompt: tuple[int, ...]
+    max_tokens: int  # at least 1
+    seed: int  # of this sample's own random stream
+    params: SamplingParams = SamplingParams()
+    base: bool = False  # sample from the untrained model, whatever has been published
+    drawn: int = 0  # tokens that it has sampled already; only for the hybrid engine's stages
+
+
+@dataclass(frozen=True)
 class Completion:
+    """The tokens that a sampler drew for one request."""
+
     tokens: tuple[int, ...]  # with the end token, if it finished
     logprobs: tuple[float, ...]  # at temperature 1, before top-k and top-p
     finished: bool  # False: cut off at `max_tokens`
     # With `SamplingParams.masks`: [tokens, top-k] ids, and -1 for those that top-p dropped.
     kept: np.ndarray | None = field(default=None, compare=False)
-    forced: tuple[int, ...] = ()  # what followed it to force an answer: graded, and not trained on
+    policy_version: int = 0  # as it was published
 
 
-OnDone = Callable[[int, Completion], None]
+OnDone = Callable[[int, Completion], None]  # is given a request's index and its completion
 
 
 class Sampler(Protocol):
+    """Turns requests into completions, with the weights that were published last.
+
+    Under a launcher every rank must call `publish` and `wait`, even one with no request.
+    """
+
     name: str
 
-    def generate(
-        self,
-        requests: Sequence[Request],
-        distribution: SamplingParams,
-        on_done: OnDone,
-        *,
-        base: bool = False,
-        stop: Callable[[], bool] = bool,
-    ) -> None:
-        """Sample from the adapter as it is now, or with `base` from the bare model.
+    def publish(self, weights: "Weights | None", version: int) -> None:
+        """Sample later requests from `weights`, or with None from the untrained model.
 
-        Each completion goes to `on_done` with its request's index as soon as it ends. Once
-        `stop()` is true the rest are abandoned. Every rank must call this, even with no request.
+        Call it again after each change to the weights. `version` labels the completions.
         """
+
+    def submit(self, requests: Sequence[Request]) -> list[Future[Completion]]:
+        """Queue the requests and return at once. A future's callback may submit more."""
+
+    def wait(self, stop: Callable[[], bool] = bool) -> None:
+        """Return once every request is done. If `stop()` turns true, the rest are cancelled."""
 
 
 def stream_seed(*coordinates: int) -> int:
-    """A 63-bit seed for a sample's place in the run, such as (seed, purpose, step, index)."""
+    """A 63-bit seed for a sample's place in the run, such as (seed, purpose, step, index).
+
+    The purpose is 0 for a training rollout, whose index counts in its step's global batch.
+    """
     words = np.random.SeedSequence([len(coordinates), *coordinates]).generate_state(1, np.uint64)
     return int(words[0] >> np.uint64(1))

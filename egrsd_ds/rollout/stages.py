@@ -88,7 +88,7 @@ def _decode_wave(
 
 def _rest(request: Request, tokens: tuple[int, ...]) -> Request:
     left, drawn = request.max_tokens - len(tokens), request.drawn + len(tokens)
-    return Request(request.prompt + tokens, left, request.seed, drawn)
+    return replace(request, prompt=request.prompt + tokens, max_tokens=left, drawn=drawn)
 
 
 def _joined(start: Completion, rest: Completion) -> Completion:

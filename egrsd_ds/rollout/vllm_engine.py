@@ -7,15 +7,15 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-import torch.distributed as dist
 from safetensors.torch import save_file
 from torch import Tensor
 
+from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.errors import RunError, UserError, first_line
 from egrsd_ds.internals.vllm import ignored_lora_layers
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
@@ -39,6 +39,8 @@ _CPU_BLOCK = 128  # tokens
 
 @dataclass(frozen=True)
 class EngineShape:
+    """What a vLLM engine is started for."""
+
     dtype: torch.dtype
     max_length: int  # tokens in a prompt and its completion, at most
     rows: int  # sequences decoded at once, at most
@@ -62,6 +64,8 @@ def layer_names(tensors: Iterable[str]) -> tuple[str, ...]:
 
 def unsupported_reason(source: ModelSource, shape: EngineShape, world: World) -> str | None:
     """Why the installed vLLM cannot run this, if it cannot."""
+    if is_in_memory(source.location):
+        return "it loads a model from its files, and no files hold this one"
     with contained(world):
         from vllm import ModelRegistry
         from vllm.model_executor.models.interfaces import supports_lora
@@ -131,7 +135,7 @@ def engine_arguments(
 
 
 class VllmEngine:
-    """Every rank must make it. vLLM allows one in a process, so a new one closes the last."""
+    """A running vLLM, which every rank must make. A process has one: a new one closes the last."""
 
     _open: ClassVar["weakref.WeakSet[VllmEngine]"] = weakref.WeakSet()
 
@@ -152,6 +156,12 @@ class VllmEngine:
             except Exception as error:  # a missing compiler, a kernel, the model, or memory
                 leave_groups()
                 raise UserError(_refusal(str(error) or repr(error), shape)) from error
+        self.replica = replace(world, rank=0, size=1)  # the ranks that share its copy of the model
+        if (size := shape.tensor_parallel) > 1:
+            from vllm.distributed import get_tp_group
+
+            group = get_tp_group().cpu_group
+            self.replica = replace(world, rank=world.rank % size, size=size, host_group=group)
         self._finalizer = weakref.finalize(self, shut_down, self._engine)
         self._open.add(self)
         if self._sleeps:
@@ -222,7 +232,7 @@ class VllmEngine:
                 if adapter is not None:
                     self.load(*adapter)
                 request = Request((0,) * min(8, max_length - 1), 2 if max_length > 9 else 1, 0)
-                self.sample([request], SamplingParams(), lambda *_: None, base=False, stop=bool)
+                self.sample([request], lambda *_: None)
                 self.unload()
         except UserError:
             raise
@@ -235,36 +245,33 @@ class VllmEngine:
             self._adapter = None
 
     def sample(
-        self,
-        requests: Sequence[Request],
-        params: SamplingParams,
-        on_done: OnDone,
-        *,
-        base: bool,
-        stop: Callable[[], bool],
+        self, requests: Sequence[Request], on_done: OnDone, stop: Callable[[], bool] = bool
     ) -> None:
-        """As `Sampler.generate`, with the adapter that was loaded last."""
+        """Decode with the adapter that was loaded last. A replica's ranks must all ask the same."""
         engine, running = self._engine, set()
         try:
             for index, request in enumerate(requests):
                 engine.add_request(
                     str(index),
                     {"type": "token", "prompt_token_ids": list(request.prompt)},
-                    self._parameters(request, params),
-                    lora_request=None if base else self._adapter,
+                    self._parameters(request),
+                    lora_request=None if request.base else self._adapter,
                 )
                 running.add(str(index))
-            while running and not self._agreed(stop()):
+            # The ranks of a replica must leave at the same step, or the rest would wait for ever.
+            while running and not self.replica.any(stop()):
                 for output in engine.step():
                     if output.finished:
                         running.remove(output.request_id)
-                        on_done(int(output.request_id), _completion(output.outputs[0], params))
+                        index = int(output.request_id)
+                        on_done(index, _completion(output.outputs[0], requests[index].params))
         finally:
             engine.abort_request(sorted(running))
 
-    def _parameters(self, request: Request, params: SamplingParams) -> Any:
+    def _parameters(self, request: Request) -> Any:
         from vllm import sampling_params
 
+        params = request.params
         if (length := len(request.prompt) + request.max_tokens) > self._shape.max_length:
             # vLLM would cut the completion short and say nothing.
             raise RunError(f"{length} tokens do not fit vLLM's window of {self._shape.max_length}.")
@@ -286,16 +293,6 @@ class VllmEngine:
             raise UserError(
                 f"vLLM refuses the sampling settings: {error} --rollout hybrid takes them."
             ) from error
-
-    def _agreed(self, stop: bool) -> bool:
-        """The ranks of a replica must leave at the same step, or the rest would wait for ever."""
-        if self._shape.tensor_parallel == 1:
-            return stop
-        from vllm.distributed import get_tp_group
-
-        votes = torch.tensor([int(stop)])
-        dist.all_reduce(votes, group=get_tp_group().cpu_group)
-        return bool(votes)
 
     def _sleep(self) -> None:
         # Level 1 parks the weights in host memory; level 2 would lose them. A CPU only pauses.

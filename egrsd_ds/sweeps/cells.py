@@ -9,8 +9,9 @@ from typing import Any
 
 from egrsd_ds.comparison.configuration import shown
 from egrsd_ds.config.fields import flag
+from egrsd_ds.config.layers import merge
 from egrsd_ds.config.methods import unread
-from egrsd_ds.config.resolve import merge, resolve_training
+from egrsd_ds.config.resolve import resolve_training, training_layers
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.sweeps import Sweep
 from egrsd_ds.errors import UserError
@@ -81,9 +82,10 @@ def _without(values: Mapping[str, Any], names: Mapping[str, str]) -> dict[str, A
 def _unread_by_method(recipe: str | None, given: Mapping[str, Any]) -> dict[str, str]:
     declared = TrainSettings.declared()
     choosing = {name: given[name] for name in ("model", "method") if name in given}
-    inherited, _ = merge(recipe, choosing, declared)
+    inherited = merge(training_layers(recipe, choosing), declared).values
     if "window" in given and "method" not in given and inherited.get("method", "egrsd") == "egrsd":
-        inherited, _ = merge(recipe, choosing | {"window": given["window"]}, declared)
+        choosing["window"] = given["window"]
+        inherited = merge(training_layers(recipe, choosing), declared).values
     return {name: why for name, why in unread(inherited | dict(given)).items() if name in given}
 
 

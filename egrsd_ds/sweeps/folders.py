@@ -21,6 +21,7 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import reward_contents
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import model_identity
 from egrsd_ds.models.adapter_files import WEIGHTS
@@ -140,7 +141,10 @@ def _files(settings: TrainSettings, digest: Callable[[Path], str]) -> dict[str, 
     for name in paths.keys() & {"adapter", "chat_template"}:
         if not paths[name].is_file():
             raise UserError(f"{flag(name)}: there is no file {paths[name]}.")
-    return {name: digest(path) for name, path in paths.items() if path.exists()}
+    found = {name: digest(path) for name, path in paths.items() if path.exists()}
+    if functions := reward_contents(settings.grading).get("reward_funcs"):
+        found["reward_funcs"] = short_digest(functions)
+    return found
 
 
 def _digest(path: Path) -> str:

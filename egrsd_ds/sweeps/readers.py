@@ -58,7 +58,7 @@ class Readings:
         data = settings.data
         if self._local_only and not os.path.exists(os.path.expanduser(data.dataset)):
             return None
-        key = data, settings.grading.reward_function is not None, fields_needed(settings)
+        key = data, settings.grading.custom, fields_needed(settings)
         if key not in self._changes:
             self._changes[key] = _change(settings)
         return self._changes[key]

@@ -108,9 +108,11 @@ def _benchmarks(
 
 def _digest(placed: Placed, settings: EvalSettings, benchmarks: Benchmarks) -> str:
     """Of all that makes another evaluation of the same weights."""
-    protocol = describe(settings.protocol, settings.prompts, benchmarks, settings.model.stop_token)
+    tokens = settings.model.stop_token, settings.model.tokenizer
+    protocol = describe(settings.protocol, settings.prompts, benchmarks, *tokens)
     model = settings.model.model, settings.model.model_revision, settings.model.dtype
     contents = [placed.contents.get(name) for name in ("model", "reward_function")]
+    contents += filter(None, [placed.contents.get("reward_funcs")])
     return short_digest([protocol, model, contents])
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 from egrsd_ds.config.rollout import SamplingSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams
+from egrsd_ds.rollout.protocol import Request, Sampler, SamplingParams
 from egrsd_ds.training.prompt_builder import PromptBuilder
 
 K = TypeVar("K")
@@ -21,19 +21,17 @@ def sample_analyses(
     sampler: Sampler,
     stop: Callable[[], bool] = bool,
 ) -> dict[K, str]:
-    """Empty unless the teacher's prompt asks for them. Every rank must call it."""
+    """The analysis of each problem, if the teacher's prompt has one. Every rank must call this."""
     teacher = prompts.teacher
     if teacher is None or not teacher.needs_analysis:
         return {}
-    keys, requests, written = list(problems), [], {}
+    params, requests = SamplingParams(sampling.temperature, sampling.top_p, sampling.top_k), []
     for key, problem in problems.items():
         length = min(teacher.settings.analysis_tokens, prompts.room(problem))
         prompt = teacher.analysis_prompt(problem, prompts.max_length - length)
-        requests.append(Request(prompt.ids, length, seed(key)))
-
-    def keep(at: int, completion: Completion) -> None:
-        written[keys[at]] = source.text(completion.tokens)
-
-    how = SamplingParams(sampling.temperature, sampling.top_p, sampling.top_k)
-    sampler.generate(requests, how, keep, base=True, stop=stop)
-    return written
+        requests.append(Request(prompt.ids, length, seed(key), params, base=True))
+    futures = dict(zip(problems, sampler.submit(requests), strict=True))
+    sampler.wait(stop)
+    return {
+        k: source.text(each.result().tokens) for k, each in futures.items() if not each.cancelled()
+    }

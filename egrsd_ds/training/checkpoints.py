@@ -21,8 +21,9 @@ from egrsd_ds.tracking.files import sync_folder
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-STATE, OPTIMIZER, TEACHER = "state.json", "optimizer.safetensors", "teacher.safetensors"
-GENERATION = "generation.safetensors"  # only between two steps of one generation
+STATE, OPTIMIZER = "state.json", "optimizer.safetensors"
+QUEUE = "queue.safetensors"  # only if rollouts were sampled ahead
+GENERATION = "generation.safetensors"  # the same in an older layout, which is still read
 
 
 @dataclass(frozen=True)

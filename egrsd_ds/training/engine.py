@@ -27,10 +27,10 @@ from egrsd_ds.config.deepspeed_json import AUTO, load_deepspeed_json, stated
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.internals import deepspeed as deepspeed_internals
-from egrsd_ds.models.lora import Adapters
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, Packed, pack
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.trainable import Trainable
 from egrsd_ds.world import World
 
 _MOMENTS = ("exp_avg", "exp_avg_sq")
@@ -57,7 +57,8 @@ def engine_config(
     if stated(config, "zero_optimization.stage") == 3:
         automatic["stage3_prefetch_bucket_size"] = int(0.9 * hidden_size**2)
         automatic["stage3_param_persistence_threshold"] = 10 * hidden_size
-    config = _without_auto(config)
+    # By default DeepSpeed would add up the ranks' gradients in the model's own dtype.
+    config = {"communication_data_type": "fp32"} | _without_auto(config)
     for name in ("optimizer", "scheduler", "fp16"):
         config.pop(name, None)  # `resolve_training` has taken their values into the settings
     config |= {
@@ -138,18 +139,21 @@ def _set_master(parameter: Any, whole: Tensor, moment: str | None = None) -> Non
 
 
 class Engine:
+    """The backward passes and the update of a `Trainable`, through DeepSpeed and AdamW."""
+
     def __init__(
         self,
         policy: Policy,
-        adapters: Adapters,
+        trainable: Trainable,
         config: dict[str, Any],
         settings: OptimizerSettings,
         world: World,
     ) -> None:
-        self._policy, self._adapters, self._world = policy, adapters, world
-        self._parameters = adapters.parameters()
+        self._policy, self._trainable, self._world = policy, trainable, world
+        self._parameters = trainable.parameters()
         self.stage: int = config["zero_optimization"]["stage"]
         self.updates = 0
+        self._sums: dict[str, Tensor] = {}  # in fp32: the earlier micro-batches' gradients
         offloaded = stated(config, "zero_optimization.offload_optimizer.device") == "cpu"
         self._adam = torch.optim.AdamW(
             self._parameters.values(),
@@ -170,7 +174,13 @@ class Engine:
             except BaseException:
                 # Leaving the block reduces what is there, which the other ranks do not expect.
                 self._policy.zero_grad()
+                self._sums = {}
                 raise
+            while self._sums:  # one rounding, however many micro-batches there were
+                name, total = self._sums.popitem()
+                gradient = self._parameters[name].grad
+                assert gradient is not None
+                gradient.copy_(total.add_(gradient))
             # Ranks must reduce the same tensors, though one's tokens may have missed an expert.
             # ZeRO-3 sees to that itself.
             for weight in self._parameters.values() if self.stage < 3 else ():
@@ -179,8 +189,19 @@ class Engine:
 
     def backward(self, packed: Packed, loss: UseHead[Tensor]) -> None:
         """Add the gradient of `loss(head, hidden)`, this micro-batch's part of the step's loss."""
+        self._widen_gradients()
         part = self.deepspeed(loss, packed)
         self.deepspeed.backward(part * self._world.size)  # it averages where the parts must add
+
+    def _widen_gradients(self) -> None:
+        """Move 16-bit gradients into the fp32 sums, or autograd would add to them in 16 bits."""
+        for name, weight in self._parameters.items():
+            if weight.grad is not None and weight.grad.dtype != torch.float32:
+                if name in self._sums:
+                    self._sums[name].add_(weight.grad)
+                else:
+                    self._sums[name] = weight.grad.float()
+                weight.grad.zero_()
 
     def backward_nothing(self) -> None:
         """Take part in a pass with a gradient of zero."""
@@ -197,7 +218,7 @@ class Engine:
         return float(self.deepspeed.get_global_grad_norm())
 
     def state(self) -> OptimizerState:
-        """Every rank must call this; the tensors are kept on rank 0 only."""
+        """The weights and Adam's moments. Every rank must call this, and rank 0 gets them."""
         weights: dict[str, Tensor] = {}
         moments: dict[str, Tensor] = {}
         for name, parameter in self._parameters.items():
@@ -216,7 +237,7 @@ class Engine:
             with self.accumulating():
                 self.backward_nothing()
             self.update(0.0)
-        self._adapters.load(state.weights)
+        self._trainable.load(state.weights)
         device = self._world.device
         for name, parameter in self._parameters.items():
             _set_master(parameter, state.weights[name].to(device, torch.float32))

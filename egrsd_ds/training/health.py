@@ -8,7 +8,7 @@ from statistics import fmean
 from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.training.step import Outcome
+from egrsd_ds.training.step import StepResult
 
 logger = logging.getLogger(__name__)
 
@@ -58,66 +58,66 @@ class Health:
         self._first: Metrics = {}
         self._base_kl: float | None = None
 
-    def observe(self, outcome: Outcome, metrics: Metrics, *, last: bool) -> None:
-        for topic, message in self.findings(outcome, metrics, last=last).items():
-            if outcome.step - self._warned_at.get(topic, -_REPEAT_STEPS) >= _REPEAT_STEPS:
-                self._warned_at[topic] = outcome.step
-                logger.warning("Step %d: %s", outcome.step, message)
-        if math.isnan(outcome.grad_norm):
+    def observe(self, result: StepResult, metrics: Metrics, *, last: bool) -> None:
+        for topic, message in self.findings(result, metrics, last=last).items():
+            if result.batch.step - self._warned_at.get(topic, -_REPEAT_STEPS) >= _REPEAT_STEPS:
+                self._warned_at[topic] = result.batch.step
+                logger.warning("Step %d: %s", result.batch.step, message)
+        if math.isnan(result.grad_norm):
             logger.warning(
                 "Step %d: the gradient is not finite, so every rank skipped the update.",
-                outcome.step,
+                result.batch.step,
             )
         if metrics["loss"] < 0 and self._method.entry_clip and self._steps == 1:
             logger.info("With --entry-clip the loss can be negative; that is not a fault.")
 
-    def findings(self, outcome: Outcome, metrics: Metrics, *, last: bool) -> dict[str, str]:
+    def findings(self, result: StepResult, metrics: Metrics, *, last: bool) -> dict[str, str]:
         """Each finding, by its topic. Call it once for each step."""
         self._first = self._first or metrics
         self._base_kl = metrics.get("base_kl", self._base_kl)
-        flat, collapse = self._is_flat(outcome, last), self._collapse(outcome, metrics)
+        flat, collapse = self._is_flat(result, last), self._collapse(result, metrics)
         found = {
             "collapse": collapse,
             # A model that has collapsed also fails in every other way, which would mislead.
-            "rewards": None if collapse else self._rewards(outcome, metrics, flat),
+            "rewards": None if collapse else self._rewards(result, metrics, flat),
             "kept mass": self._cut_mass(metrics),
-            "teacher": self._idle_teacher(outcome, metrics),
-            **self._faults(outcome, metrics),
+            "teacher": self._idle_teacher(result, metrics),
+            **self._faults(result, metrics),
         }
         self._steps += 1
         return {topic: message for topic, message in found.items() if message}
 
-    def _is_flat(self, outcome: Outcome, last: bool) -> bool:
-        advantage = self._method.spec.advantage
+    def _is_flat(self, result: StepResult, last: bool) -> bool:
+        advantage = self._method.spec.baseline
         if advantage == "group":
-            flat = not any(outcome.signals.advantages)
+            flat = not any(result.statistics.advantages)
         else:
-            rewards = outcome.rewards
+            rewards = list(result.rewards.values())
             flat = advantage is not None and (
                 not any(rewards) or (len(rewards) > 1 and len(set(rewards)) == 1)
             )
         self._flat_steps = self._flat_steps + 1 if flat else 0
-        self._flat_rollouts = self._flat_rollouts + len(outcome.rollouts) if flat else 0
+        self._flat_rollouts = self._flat_rollouts + len(result.batch.summaries) if flat else 0
         always = last and self._flat_steps > self._steps
         return always or self._flat_steps >= _FLAT_STEPS or self._flat_rollouts >= _FLAT_ROLLOUTS
 
-    def _rewards(self, outcome: Outcome, metrics: Metrics, flat: bool) -> str | None:
+    def _rewards(self, result: StepResult, metrics: Metrics, flat: bool) -> str | None:
         # A divergence method learns from its teacher, whatever the grader makes of its rollouts.
-        if not outcome.verdicts or not self._method.spec.needs_answer:
+        if not result.rewards or not self._method.spec.needs_answer:
             return None
         start = "the rewards give no signal: " if flat else ""
-        if flat and any(outcome.rewards):
+        if flat and any(result.rewards.values()):
             return (
                 f"{start}the rollouts that are compared all got the same reward. Use harder or "
                 "more varied problems, or a higher --temperature."
             )
         start += "every reward is 0, and " if flat else ""
         least = 0.5 if flat else 0.9
-        ends = [outcome.rollouts[index].completion.finished for index in outcome.graded]
-        rewarded_when_cut = any(r and not end for r, end in zip(outcome.rewards, ends, strict=True))
+        rollouts = result.batch.summaries
+        rewarded_when_cut = any(r and not rollouts[i].finished for i, r in result.rewards.items())
         # A reward function may well read a cut-off text, so there it is only a guess.
         readable = bool(self._settings.sampling.force_answer or rewarded_when_cut)
-        readable |= bool(self._settings.grading.reward_function and not flat)
+        readable |= bool(self._settings.grading.custom and not flat)
         if metrics["truncated"] >= least and not readable and (flat or not self._flat_steps):
             return (
                 f"{start}{metrics['truncated']:.0%} of the rollouts were cut off before their "
@@ -137,10 +137,10 @@ class Health:
             )
         return None
 
-    def _collapse(self, outcome: Outcome, metrics: Metrics) -> str | None:
+    def _collapse(self, result: StepResult, metrics: Metrics) -> str | None:
         """Whether accuracy or the kept mass has fallen far below its best."""
         falls = []
-        counts = {"accuracy": len(outcome.rollouts), "kept_mass": len(outcome.passed)}
+        counts = {"accuracy": len(result.batch.summaries), "kept_mass": len(result.trained)}
         for name, best in self._best.items():
             now = self._recent[name].including(metrics.get(name), counts[name])
             if now is None:
@@ -162,7 +162,7 @@ class Health:
         if self._could_mask() and self._first["kept_mass"] < 0.9:
             remedy = f"--sampling-mask, or {remedy}"
         advice = f"Start again with {remedy}."
-        if self._method.spec.teacher == "distribution":
+        if self._method.spec.teacher_output == "distribution":
             whole = "--sibling-reasoning true, " if self._method.sibling_reasoning is False else ""
             advice = (
                 f"{self._method.method} copies its teacher, even one that is worse than the "
@@ -173,7 +173,7 @@ class Health:
 
     def _could_mask(self) -> bool:
         sampling, method = self._settings.sampling, self._method
-        return bool(method.spec.advantage and sampling.temperature and not method.sampling_mask)
+        return bool(method.spec.baseline and sampling.temperature and not method.sampling_mask)
 
     def _cut_mass(self, metrics: Metrics) -> str | None:
         if self._steps or not self._could_mask() or metrics["kept_mass"] >= _LEAST_KEPT_MASS:
@@ -184,8 +184,8 @@ class Health:
             "so never corrected, which can ruin the model in a few steps. Add --sampling-mask."
         )
 
-    def _idle_teacher(self, outcome: Outcome, metrics: Metrics) -> str | None:
-        if self._method.spec.teacher is None or outcome.step > _EARLY_STEPS:
+    def _idle_teacher(self, result: StepResult, metrics: Metrics) -> str | None:
+        if self._method.spec.teacher_output is None or result.batch.step > _EARLY_STEPS:
             return None
         if metrics["no_reference"] == 1:
             return (
@@ -196,7 +196,7 @@ class Health:
         same = _SAME_LOGPROBS[self._dtype]
         if "abs_log_ratio" in metrics:
             distance, idle = metrics["abs_log_ratio"], metrics["abs_log_ratio"] < same
-        elif self._method.spec.teacher == "distribution":
+        elif self._method.spec.teacher_output == "distribution":
             distance, idle = metrics["loss"], abs(metrics["loss"]) < same**2 / 2
         else:  # every rollout with a reference was skipped
             return None
@@ -208,14 +208,21 @@ class Health:
             "--teacher-model."
         )
 
-    def _faults(self, outcome: Outcome, metrics: Metrics) -> dict[str, str]:
+    def _faults(self, result: StepResult, metrics: Metrics) -> dict[str, str]:
         found = {}
         if metrics["reference_cut"]:
             found["window"] = (
-                f"{metrics['reference_cut'] * len(outcome.rollouts):.0f} of "
-                f"{len(outcome.rollouts)} references lost their middle to fit the window "
+                f"{metrics['reference_cut'] * len(result.batch.summaries):.0f} of "
+                f"{len(result.batch.summaries)} references lost their middle to fit the window "
                 "(--max-length, or the model's own limit)."
             )
+        if self._settings.grading.reward_funcs and self._method.spec.samples:
+            count = len(result.batch.summaries)
+            if unscored := count - len(result.rewards):
+                found["unscored"] = (
+                    f"every reward function returned None for {unscored} of {count} rollouts. "
+                    "They have no advantage, and are left out of the mean reward."
+                )
         if metrics.get("grading_failures"):
             found["grading"] = (
                 f"{metrics['grading_failures']} gradings failed or overran --grade-timeout or "
@@ -227,13 +234,13 @@ class Health:
                 "trainer's, more than rounding explains, so it may hold stale weights. Run "
                 "`egrsd doctor`, or use --rollout hybrid."
             )
-        if outcome.signals.staleness and metrics.get("importance/weight", 1) < _LEAST_WEIGHT:
+        if result.statistics.staleness and metrics.get("importance/weight", 1) < _LEAST_WEIGHT:
             found["staleness"] = (
                 "the model has moved far from the one that sampled these rollouts: their "
                 f"importance weights average {metrics['importance/weight']:.2f}. Lower "
                 "--steps-per-generation or --learning-rate."
             )
-        if self._settings.grading.lenient and self._method.spec.advantage and not self._steps:
+        if self._settings.grading.lenient and self._method.spec.baseline and not self._steps:
             found["lenient"] = (
                 "--lenient rewards a right number anywhere in a completion, so the model can "
                 "learn to restate the question or to list guesses. Train without it."

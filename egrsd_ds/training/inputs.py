@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from egrsd_ds.config.data import FIRST_READER, NEWEST_READER, DataSettings
-from egrsd_ds.config.documents import read_json, read_text
+from egrsd_ds.config.documents import read_json
+from egrsd_ds.config.objects import PythonObject, is_in_memory
+from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import Contents, adapter_exists, training_contents
 from egrsd_ds.data.load import ProblemSet, gradable, load_problems, needed_fields
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
@@ -24,16 +27,19 @@ from egrsd_ds.tracking import dashboards
 from egrsd_ds.tracking.credentials import redact
 from egrsd_ds.tracking.store import tracking_uri
 from egrsd_ds.training.checkpoints import Checkpoint
-from egrsd_ds.training.resume import checkpointed_data, find_start
+from egrsd_ds.training.resume import checkpointed_state, find_start
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class TrainInputs:
+    """What rank 0 has found out about a run, for every rank."""
+
     settings: TrainSettings
     data_fingerprint: str
     graded: bool  # whether any rollout can be graded, which opsd and crisp do not require
+    contents: Contents
     checkpoint: Checkpoint | None = None
     damaged: Sequence[Path] = ()
 
@@ -48,13 +54,13 @@ class Datasets:
 
 def fields_needed(settings: TrainSettings) -> frozenset[str]:
     """Those without which this run leaves a row out."""
-    own_reward = settings.grading.reward_function is not None
+    own_reward = settings.grading.custom
     return needed_fields(settings.method.spec, own_reward, settings.data.require)
 
 
 def read_problems(settings: TrainSettings, data: DataSettings) -> ProblemSet:
     """`data`, with the columns that the run's method and reward need. Logs nothing."""
-    needs, own_reward = fields_needed(settings), settings.grading.reward_function is not None
+    needs, own_reward = fields_needed(settings), settings.grading.custom
     return load_problems(
         data, need_answer="answer" in needs, need_solution="solution" in needs, keep_row=own_reward
     )
@@ -67,7 +73,7 @@ def training_problems(settings: TrainSettings) -> ProblemSet:
 
 def _choose_reading(settings: TrainSettings) -> tuple[ProblemSet, str | None]:
     """Also reader 1's fingerprint, if the run changes from it to reader 2 at the user's wish."""
-    stored, given = checkpointed_data(settings), settings.data
+    stored, given = checkpointed_state(settings).get("data"), settings.data
     if stored is None or given.reader == FIRST_READER:
         return read_problems(settings, given), None
     read = functools.cache(lambda reader: read_problems(settings, given.for_reader(reader)))
@@ -111,12 +117,14 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
         logger.info(
             "MLflow records this run despite --report-to none, in %s.", redact(tracking_uri())
         )
-    if settings.prompts.chat_template:
-        read_text(Path(settings.prompts.chat_template).expanduser())
     if settings.model.adapter:
-        settings = _with_lora_of(settings, settings.model.adapter)
+        settings = _with_starting_adapter(settings, settings.model.adapter)
+    contents = training_contents(settings)
     data, reread = _choose_reading(settings)
     datasets.problems = problems = _announced(settings, data).problems
+    if is_in_memory(settings.data.dataset):  # so that a comparison tells two sets of rows apart
+        described = PythonObject.described(f"rows {data.fingerprint[:12]}", None)
+        settings = replace(settings, data=replace(settings.data, dataset=str(described)))
     if epochs := settings.optimizer.epochs:
         settings = settings.in_steps(len(problems))
         logger.info("--epochs %g comes to %d steps.", epochs, settings.optimizer.max_steps)
@@ -132,11 +140,13 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
                 benchmark.problems[shared[0]].problem[:60],
             )
     graded = settings.method.spec.samples and any(map(gradable, problems))
-    inputs = TrainInputs(settings, data.fingerprint, graded)
+    inputs = TrainInputs(settings, data.fingerprint, graded, contents)
     if settings.run.folder is None:
         return inputs
     folder = job.lock(settings.run.folder)
-    checkpoint, damaged = find_start(folder, settings, data.fingerprint, reread)
+    checkpoint, damaged = find_start(folder, settings, data.fingerprint, contents, reread)
+    if checkpoint is not None and "contents" in checkpoint.state:
+        inputs = replace(inputs, contents=checkpoint.state["contents"])
     return replace(inputs, checkpoint=checkpoint, damaged=damaged)
 
 
@@ -144,7 +154,8 @@ def _benchmarks(settings: TrainSettings) -> Benchmarks | None:
     """All of them if training evaluates; otherwise those that need no download."""
     protocol = settings.protocol
     if not settings.loop.eval_steps and not protocol.benchmark_dir:
-        local = tuple(name for name in protocol.benchmark if not known_name(name))
+        gone = [name for name in protocol.benchmark if is_in_memory(name) and type(name) is str]
+        local = tuple(n for n in protocol.benchmark if not known_name(n) and n not in gone)
         if not local:
             return None
         protocol = replace(protocol, benchmark=local)
@@ -167,7 +178,17 @@ def _last_evaluated(settings: TrainSettings) -> object:
     return None
 
 
-def _with_lora_of(settings: TrainSettings, adapter: str) -> TrainSettings:
+def _with_starting_adapter(settings: TrainSettings, adapter: str) -> TrainSettings:
+    """With that adapter's shape. A resume takes it from the checkpoint if the adapter is gone."""
+    stored = checkpointed_state(settings).get("settings", {})
+    if stored.get("adapter") and not adapter_exists(adapter):
+        return replace(settings, lora=TrainSettings.from_flat(stored).lora)
+    # `train` puts its result into the user's model, which is then still that run's model.
+    if isinstance(adapter, PythonObject) and stored.get("adapter") and settings.run.folder:
+        checkpoints = checkpoint_folders(settings.run.folder).values()
+        if any(map(adapter.value.equals, checkpoints)):
+            model = replace(settings.model, adapter=PythonObject(stored["adapter"], adapter.value))
+            settings = replace(settings, model=model)
     config = read_adapter_config(adapter)
     lora = replace(
         settings.lora,

@@ -2,64 +2,55 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from safetensors.torch import save
-
-from egrsd_ds.config.run_folder import ADAPTER
-from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import lasting_contents
 from egrsd_ds.data.load import rows_used
-from egrsd_ds.data.order import batch_indices
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import RunError
 from egrsd_ds.jobs.stopping import StopRequest
-from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.terminal import progress
-from egrsd_ds.training.checkpoints import GENERATION, save_checkpoint, write_folder
+from egrsd_ds.training.checkpoints import save_checkpoint, write_folder
 from egrsd_ds.training.health import Health
-from egrsd_ds.training.metrics import headline, sample_rollouts, step_metrics
+from egrsd_ds.training.inputs import TrainInputs
+from egrsd_ds.training.metrics import headline, step_metrics
 from egrsd_ds.training.run_log import RunLog
-from egrsd_ds.training.step import Outcome
+from egrsd_ds.training.saved_rollouts import sample_rows, trajectory_rows
+from egrsd_ds.training.schedule import next_batches
+from egrsd_ds.training.step import StepResult
 from egrsd_ds.training.trainer import Trainer
 from egrsd_ds.training.validation import Validation
 
-
-def next_batches(
-    settings: TrainSettings, problems: Sequence[Problem], step: int, position: int
-) -> list[list[Problem]]:
-    """The batch of `step`, which follows `position` in the data's endless order, and those of the
-    steps that may be sampled with it."""
-    seed, size = settings.run.seed if settings.batch.shuffle else None, settings.batch.batch_size
-    steps = min(settings.sampling.steps_per_generation, settings.optimizer.max_steps - step + 1)
-    return [
-        [problems[i] for i in batch_indices(len(problems), position + ahead * size, size, seed)]
-        for ahead in range(steps)
-    ]
+Callback = Callable[[int, dict[str, Any]], object]  # is given the step and its metrics
 
 
 @dataclass
 class Loop:
-    settings: TrainSettings
+    """Takes a run's steps one after another, and logs, saves and evaluates between them."""
+
+    inputs: TrainInputs
     trainer: Trainer
     folder: Path
-    problems: Sequence[Problem]  # on rank 0, which sends each batch to the others
-    data_fingerprint: str
+    problems: Sequence[Problem]  # on rank 0, which sends each rank its share of a batch
     run_log: RunLog | None  # on rank 0
     validation: Validation | None
+    callbacks: Sequence[Callback] = ()
 
     def __post_init__(self) -> None:
+        self.settings, self._world = self.inputs.settings, self.trainer.world
         self._health = Health(self.settings, self.trainer.facts["dtype"])
-        self._rows = rows_used(self.problems)
+        self._rows = self._world.broadcast(lambda: rows_used(self.problems))
         if self.validation is not None:
-            rows = {"data": self.data_fingerprint, **self._rows}
+            rows = {"data": self.inputs.data_fingerprint, **self._rows}
             self.validation = dataclasses.replace(self.validation, training_rows=rows)
 
     def run(self, step: int, position: int, stop: StopRequest) -> bool:
-        """Train to the last step and write `adapter/`. If stopped, save and return False."""
+        """Train to the last step and write the result. If stopped, save and return False."""
         self.step = self._saved = step  # steps done
         self.position = position  # problems taken from the data's endless order
         loop, last = self.settings.loop, self.settings.optimizer.max_steps
@@ -68,16 +59,16 @@ class Loop:
             if self.validation is not None:
                 self.validation.run(self.step, stop, resumed=True)
             while self.step < last:
-                problems, *upcoming = self.trainer.world.broadcast(
-                    lambda: next_batches(self.settings, self.problems, self.step + 1, self.position)
-                )
-                outcome = self.trainer.stepper.run(self.step + 1, problems, stop, upcoming)
-                if outcome is None:
+                self._tell_reward_funcs()
+                problems = next_batches(self.settings, self.problems, self.step + 1, self.position)
+                result = self.trainer.stepper.run(self.step + 1, problems, stop)
+                if result is None:
                     break
                 self.step += 1
-                self.position += len(problems)
-                show(self.step, headline(self._log(outcome)))
-                skipped = skipped + 1 if math.isnan(outcome.grad_norm) else 0
+                self.position += self.settings.batch.batch_size
+                metrics = self._log(result)
+                show(self.step, headline(metrics))
+                skipped = skipped + 1 if math.isnan(result.grad_norm) else 0
                 if skipped == loop.max_skipped_steps:
                     self._save()
                     raise RunError(
@@ -87,52 +78,81 @@ class Loop:
                     )
                 if self.step == last or (loop.save_steps and self.step % loop.save_steps == 0):
                     self._save()
+                self._call_back(metrics)
                 if self.validation is not None:
                     self.validation.run(self.step, stop)
         self._save()
         if self.step == last:
-            self.trainer.world.broadcast(self._publish)
+            self._world.broadcast(self._write_output)
         return self.step == last
 
-    def _log(self, outcome: Outcome) -> dict[str, Any]:
-        metrics = step_metrics(outcome, self.trainer.stepper)
-        if self.run_log is not None:
-            source = self.trainer.stepper.collector.source
-            self.run_log.step(metrics, sample_rollouts(outcome, source))
-            last = outcome.step == self.settings.optimizer.max_steps
-            self._health.observe(outcome, metrics, last=last)
+    def _tell_reward_funcs(self) -> None:
+        grader = self.validation.grader if self.validation else self.trainer.stepper.worker.grader
+        if grader is not None and grader.reward_funcs is not None:
+            from transformers import TrainerState
+
+            grader.reward_funcs.trainer_state = TrainerState(
+                global_step=self.step,
+                max_steps=self.settings.optimizer.max_steps,
+                epoch=self.position / self._rows["count"],
+                is_world_process_zero=self._world.is_rank_zero,
+            )
+
+    def _log(self, result: StepResult) -> dict[str, Any]:
+        stepper = self.trainer.stepper
+        metrics, samples = step_metrics(result, stepper), sample_rows(result, stepper.worker)
+        rows = trajectory_rows(result, stepper.worker) if self.settings.loop.save_rollouts else None
+        if self.run_log is None:
+            deque(rows or (), maxlen=0)  # rank 0 fetches them as it writes
+        else:
+            self.run_log.step(metrics, samples, rows)
+            last = self.step == self.settings.optimizer.max_steps
+            self._health.observe(result, metrics, last=last)
         return metrics
+
+    def _call_back(self, metrics: dict[str, Any]) -> None:
+        """If a callback raises on any rank, the finished steps are saved before it ends the run."""
+        failure = None
+        try:
+            for callback in self.callbacks:
+                callback(self.step, dict(metrics))
+        except BaseException as error:
+            failure = error
+        if self._world.any(failure is not None):
+            self._save()
+            raise failure or RunError(
+                f"A callback failed on another rank. checkpoint-{self.step} holds every step."
+            )
 
     def _save(self) -> None:
         if self._saved == self.step:
             return
-        files = self.trainer.files(self.step)
+        files, stepper = self.trainer.files(self.step), self.trainer.stepper
 
         def write() -> None:
             assert self.run_log is not None
             self.run_log.before_checkpoint()
-            if generation := self.trainer.stepper.generations.state():
-                files[GENERATION] = save(generation)
             state = {
                 "step": self.step,
                 "position": self.position,
-                "updates": self.trainer.engine.updates,
-                "reward_statistics": dataclasses.asdict(self.trainer.stepper.statistics),
+                "updates": stepper.engine.updates,
+                "reward_statistics": dataclasses.asdict(stepper.reward_history),
                 "mlflow_run_id": self.run_log.tracker.run_id,
                 **self.trainer.fingerprints,
                 "grader_version": GRADER_VERSION,
-                "data": self.data_fingerprint,
+                "data": self.inputs.data_fingerprint,
                 "rows": self._rows,
+                "contents": lasting_contents(self.inputs.contents, self.settings),
                 "settings": self.settings.flat(),
             }
             save_checkpoint(self.folder, state, files, self.settings.loop.keep_checkpoints)
 
-        self.trainer.world.broadcast(write)
+        self._world.broadcast(write)
         self._saved = self.step
 
-    def _publish(self) -> None:
+    def _write_output(self) -> None:
         assert self.run_log is not None
-        final = self.folder / f"checkpoint-{self.step}"
-        files = {name: (final / name).read_bytes() for name in (CONFIG, WEIGHTS)}
-        write_folder(self.folder / ADAPTER, files)
-        self.run_log.tracker.log_artifact(self.folder / ADAPTER, "adapter")
+        final, trainable = self.folder / f"checkpoint-{self.step}", self.trainer.trainable
+        output = self.folder / trainable.output_folder
+        write_folder(output, {name: (final / name).read_bytes() for name in trainable.output_files})
+        self.run_log.tracker.log_artifact(output, trainable.output_folder)

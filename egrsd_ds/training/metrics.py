@@ -1,18 +1,20 @@
-"""A step's outcome as one line of metrics and a few sample rollouts."""
+"""A step's result as one line of metrics."""
 
 import re
 import resource
 import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
 
-from egrsd_ds.models.source import ModelSource
-from egrsd_ds.training.step import Outcome, Stepper
+from egrsd_ds.config.method_types import Rlsd
+from egrsd_ds.objectives.schedules import gamma_at, mix_at
+from egrsd_ds.training.batch import Batch
+from egrsd_ds.training.step import Stepper, StepResult
 
-SAMPLES_PER_STEP = 4
 DRIFT_STEPS = 10  # between passes of the base model, which give `base_kl`
 _STATUS = Path("/proc/self/status")
 
@@ -28,32 +30,29 @@ def peak_memory_mb(device: torch.device) -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def step_metrics(outcome: Outcome, stepper: Stepper) -> dict[str, Any]:
+def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
     """The line of `metrics.jsonl`. Every rank must call this, and all get the same means."""
-    world, method, sums = stepper.passes.world, stepper.method, dict(outcome.sums)
-    if method.spec.samples and outcome.step % DRIFT_STEPS == 0:
-        sums |= stepper.passes.drift(outcome.rollouts)
-    shares = world.gather((sums, peak_memory_mb(world.device)))
-    totals: dict[str, tuple[float, int]] = {}
-    for share, _ in shares:
-        for name, (total, count) in share.items():
-            before = totals.get(name, (0.0, 0))
-            totals[name] = (before[0] + total, before[1] + count)
+    method, batch, statistics = stepper.method, result.batch, result.statistics
+    step, rollouts, world = batch.step, batch.summaries, batch.world
+    if method.samples and step % DRIFT_STEPS == 0:
+        result.means.add(_drift(batch, stepper))
+    shares = world.gather({world.rank: result.means.totals()})
+    totals = world.broadcast(lambda: _added(shares.values()))
     means = {name: total / count for name, (total, count) in totals.items() if count}
     if "loss" in means:  # the tokens of skipped rollouts count too
-        means["loss"] = totals["loss"][0] / outcome.signals.tokens
+        means["loss"] = totals["loss"][0] / statistics.loss_tokens
 
-    rollouts, verdicts, seconds = outcome.rollouts, outcome.verdicts, sum(outcome.seconds.values())
-    tokens = sum(len(rollout.tokens) for rollout in rollouts)
+    verdicts, seconds = list(batch.scores.values()), sum(result.seconds.values())
+    tokens = sum(rollout.loss_tokens for rollout in rollouts)
     metrics = {
-        "step": outcome.step,
+        "step": step,
         "loss": means.pop("loss", 0.0),
-        "grad_norm": outcome.grad_norm,
-        "learning_rate": outcome.learning_rate,
-        "reward": fmean(outcome.rewards) if verdicts else None,
+        "grad_norm": result.grad_norm,
+        "learning_rate": result.learning_rate,
+        "reward": fmean(result.rewards.values()) if verdicts else None,
         "accuracy": fmean(verdict.correct for verdict in verdicts) if verdicts else None,
         "completion_length": tokens / len(rollouts),
-        "truncated": fmean(not rollout.completion.finished for rollout in rollouts),
+        "truncated": fmean(not rollout.finished for rollout in rollouts),
         "reference_cut": fmean(rollout.reference_cut for rollout in rollouts),
         **means,
     }
@@ -62,46 +61,58 @@ def step_metrics(outcome: Outcome, stepper: Stepper) -> dict[str, Any]:
         metrics["graded"] = len(verdicts) / len(rollouts)
         metrics["unanswered"] = statuses.count("unanswered") / len(statuses)
         metrics["grading_failures"] = sum(s not in ("graded", "unanswered") for s in statuses)
-    if method.spec.advantage:
-        signs = [(advantage > 0) - (advantage < 0) for advantage in outcome.signals.advantages]
+        metrics |= {f"rewards/{k}": x for k, x in _means(v.rewards for v in verdicts).items()}
+    if method.baseline:
+        signs = [(advantage > 0) - (advantage < 0) for advantage in statistics.advantages]
         for name, sign in (("positive", 1), ("zero", 0), ("negative", -1)):
             metrics[f"advantage/{name}"] = signs.count(sign) / len(signs)
-        metrics["advantage/skipped"] = 1 - len(outcome.passed) / len(rollouts)
-    if stepper.collector.sampling.steps_per_generation > 1:
-        metrics["staleness"] = outcome.signals.staleness
-        if outcome.signals.importance_cap is None:
+        metrics["advantage/skipped"] = 1 - len(result.trained) / len(rollouts)
+    if stepper.worker.sampling.steps_per_generation > 1:
+        metrics["staleness"] = statistics.staleness
+        if statistics.importance_cap is None:
             metrics |= {"importance/weight": 1.0, "importance/truncated": 0.0}
-    if method.spec.teacher:
+    if method.teacher_output:
         metrics["no_reference"] = fmean(not rollout.teacher_prompt for rollout in rollouts)
-    if method.mix is not None:
-        metrics["mix"] = outcome.signals.mix
+    if isinstance(method, Rlsd) and method.mix is not None:
+        metrics["mix"] = mix_at(step, method)
     if "gate" in means:
-        metrics |= {"gamma": outcome.signals.gamma, "entropy_max": outcome.signals.largest_entropy}
-    return metrics | {
-        **{f"time/{phase}": spent for phase, spent in outcome.seconds.items()},
+        metrics["gamma"] = gamma_at(step, stepper.optimizer.max_steps, method)
+        metrics["entropy_max"] = statistics.largest_entropy
+    metrics |= {
+        **{f"time/{phase}": spent for phase, spent in result.seconds.items()},
         "time/step": seconds,
         "tokens_per_second": tokens / seconds,
-        "peak_memory_mb": max(peak for _, peak in shares),
+        "peak_memory_mb": world.max(peak_memory_mb(world.device)),
     }
+    logged = _means(verdict.metrics for verdict in verdicts)  # by reward functions
+    return metrics | {f"rewards/{k}" if k in metrics else k: x for k, x in logged.items()}
 
 
-def sample_rollouts(outcome: Outcome, source: ModelSource) -> list[dict[str, Any]]:
-    """A few of the step's rollouts, spread over its problems, as rows of a table."""
-    count, rows = len(outcome.rollouts), []
-    for index in range(0, count, max(count // SAMPLES_PER_STEP, 1))[:SAMPLES_PER_STEP]:
-        rollout = outcome.rollouts[index]
-        row = {
-            "step": outcome.step,
-            "problem": outcome.problems[index].problem,
-            "completion": source.text(rollout.tokens + rollout.completion.forced),
-            "tokens": len(rollout.tokens),
-            "gold": outcome.problems[index].answer,
-        }
-        if index in outcome.graded:
-            at = outcome.graded.index(index)
-            row |= {"answer": outcome.verdicts[at].answer, "reward": outcome.rewards[at]}
-        rows.append(row)
-    return rows
+def _drift(batch: Batch, stepper: Stepper) -> dict[str, torch.Tensor]:
+    """`base_kl`: log p_sampler − log p_base at each sampled token."""
+    trajectories = {index: rollout.trajectory for index, rollout in batch.rollouts.items()}
+    with stepper.teacher.trainable.as_base():
+        base = stepper.batcher.logprobs(trajectories)
+    gaps = [x.new_tensor(trajectories[i].sampled_logprobs) - x for i, x in base.items()]
+    return {"base_kl": torch.cat(gaps)} if gaps else {}
+
+
+def _added(shares: Iterable[Mapping[str, tuple[float, int]]]) -> dict[str, tuple[float, int]]:
+    totals: dict[str, tuple[float, int]] = {}
+    for share in shares:
+        for name, (total, count) in share.items():
+            before = totals.get(name, (0.0, 0))
+            totals[name] = (before[0] + total, before[1] + count)
+    return totals
+
+
+def _means(rows: Iterable[Mapping[str, float | None]]) -> dict[str, float | None]:
+    """By name, over the rows that have a value. It is None if none has."""
+    values: dict[str, list[float]] = {}
+    for row in rows:
+        for name, value in row.items():
+            values.setdefault(name, []).extend([] if value is None else [value])
+    return {name: fmean(found) if found else None for name, found in values.items()}
 
 
 def headline(metrics: dict[str, Any]) -> str:

@@ -9,8 +9,8 @@ from statistics import median
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.training.health import Health
-from egrsd_ds.training.loop import next_batches
 from egrsd_ds.training.metrics import step_metrics
+from egrsd_ds.training.schedule import next_batches
 from egrsd_ds.training.trainer import Trainer
 
 _SHARES = {
@@ -24,13 +24,13 @@ _SHARES = {
 def first_step_report(
     settings: TrainSettings, trainer: Trainer, problems: Sequence[Problem]
 ) -> str:
-    """Every rank must call it. `problems` are rank 0's."""
-    batches = trainer.world.broadcast(lambda: next_batches(settings, problems, 1, 0))
+    """Take a step and describe it. Every rank must call this; only rank 0 has `problems`."""
+    batches = next_batches(settings, problems, 1, 0)
     trainer.stepper.skips = False  # a later step may have nothing to skip, and must fit too
-    outcome = trainer.stepper.run(1, batches[0], bool, batches[1:])
+    outcome = trainer.stepper.run(1, batches)
     assert outcome is not None
     metrics = step_metrics(outcome, trainer.stepper)
-    lengths = [len(rollout.tokens) for rollout in outcome.rollouts]
+    lengths = [rollout.loss_tokens for rollout in outcome.batch.summaries]
     shares = [
         f"{metrics[k]:.0%} {text}" for k, text in _SHARES.items() if metrics.get(k) is not None
     ]

@@ -2,19 +2,24 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts, TeacherPrompts
 from egrsd_ds.errors import UserError
+from egrsd_ds.models.source import ModelSource, open_source
+from egrsd_ds.models.teacher_model import open_teacher
+from egrsd_ds.rollout.episodes import SingleTurn
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class PromptBuilder:
+    """The student's and the teacher's prompts, and the tokens that they leave for a reply."""
+
     student: StudentPrompts
     teacher: TeacherPrompts | None
     max_length: int
@@ -49,8 +54,22 @@ class PromptBuilder:
 
 
 def make_prompt_builder(settings: TrainSettings, tokenizer: Any, max_length: int) -> PromptBuilder:
+    """The prompts that the settings' method needs."""
     student, context = StudentPrompts(tokenizer, settings.prompts), settings.method.spec.context
     teacher = None
     if context not in (None, "none"):
         teacher = TeacherPrompts(student, settings.teacher_prompts, concise=context == "concise")
     return PromptBuilder(student, teacher, max_length)
+
+
+def open_prompting(
+    settings: TrainSettings,
+) -> tuple[ModelSource, ModelSource | None, PromptBuilder, SingleTurn]:
+    """The student's and any other teacher's small files, their prompts, and the episode."""
+    source = open_source(settings.model, settings.prompts.chat_template)
+    teacher = open_teacher(settings.model, settings.method, source)
+    max_length = (teacher or source).max_length(source.max_length(settings.batch.max_length))
+    prompts = make_prompt_builder(settings, source.tokenizer, max_length)
+    forced, opening = settings.sampling.force_answer or 0, settings.prompts.answer_opening
+    episode = SingleTurn(source, prompts.student.marks, forced, opening)
+    return source, teacher, replace(prompts, reserve=episode.reserve), episode

@@ -1,12 +1,12 @@
 """What the teacher is shown for each rollout of a step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import WITH_FEEDBACK, WITH_SIBLING, TeacherMethod
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.rewards.verdict import Verdict
+from egrsd_ds.training.batch import Batch
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Reference:
 
 
 def given_reference(context: str | None, problem: Problem) -> Reference | None:
-    """One that comes with the problem. None if it has none of this kind."""
+    """The reference that comes with the problem, or None if it has none of this kind."""
     if context != "answer":
         return Reference(problem.solution)
     if not problem.answer:
@@ -27,22 +27,37 @@ def given_reference(context: str | None, problem: Problem) -> Reference | None:
     return Reference(problem.answer if problem.row else f"\\boxed{{{problem.answer}}}")
 
 
-def earned_reference(
-    index: int,
-    texts: Sequence[str],
-    verdicts: Mapping[int, Verdict],
-    settings: MethodSettings,
-    marks: ReasoningMarks,
-) -> Reference | None:
-    """The group's first other rollout that scored enough, or else this one's own feedback."""
-    size = settings.group_size or 1
-    start = index - index % size
-    for other in range(start, start + size) if settings.sibling_score is not None else ():
-        verdict = verdicts.get(other)
-        if other != index and verdict and verdict.score >= (settings.sibling_score or 0):
-            text = texts[other] if settings.sibling_reasoning else marks.split(texts[other])[1]
-            if text.strip():
-                return Reference(text)
-    if settings.feedback_template and index in verdicts and verdicts[index].feedback.strip():
-        return Reference(feedback=verdicts[index].feedback)
-    return None
+def earned_references(
+    batch: Batch, texts: Mapping[int, str], method: TeacherMethod, marks: ReasoningMarks
+) -> dict[int, Reference | None]:
+    """For each of this rank's rollouts, a correct sibling's text, or else its own feedback.
+
+    `texts` are those rollouts decoded. Every rank must call this.
+    """
+    siblings = _siblings(batch, texts, method, marks) if method.reference in WITH_SIBLING else {}
+    references: dict[int, Reference | None] = dict.fromkeys(texts)
+    for index, verdict in batch.verdicts.items() if method.reference in WITH_FEEDBACK else ():
+        if verdict.feedback.strip():
+            references[index] = Reference(feedback=verdict.feedback)
+    return references | {index: Reference(text) for index, text in siblings.items()}
+
+
+def _siblings(
+    batch: Batch, texts: Mapping[int, str], method: TeacherMethod, marks: ReasoningMarks
+) -> dict[int, str]:
+    """The text of the first other rollout of the group that scored enough, from whichever rank."""
+    world, size = batch.world, method.group_size
+    offered = {
+        index: text if method.sibling_reasoning else marks.split(text)[1]
+        for index, text in texts.items()
+    }
+    scores = batch.scores
+    good = {i for i in texts if i in scores and scores[i].score >= method.sibling_score}
+    known = world.union({i: (world.rank, i in good and bool(offered[i].strip())) for i in texts})
+    sent = {}
+    for index in known:
+        group = range(index - index % size, index - index % size + size)
+        sibling = next((other for other in group if other != index and known[other][1]), None)
+        if sibling is not None and sibling in offered:
+            sent[index] = offered[sibling]
+    return world.exchange(sent, lambda index: known[index][0])

@@ -4,39 +4,42 @@ import logging
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
-from egrsd_ds.config.run_folder import METRICS, SETTINGS, checkpoint_folders
+from egrsd_ds.config.objects import is_in_memory
+from egrsd_ds.config.run_folder import METRICS, ROLLOUTS, SETTINGS, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import BY_CONTENT, Contents, content_changes
 from egrsd_ds.errors import UserError
 from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
 from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
 
 logger = logging.getLogger(__name__)
 
-_RESULTS = (SETTINGS, METRICS, "adapter", "summary.json", "samples.jsonl")
+_RESULTS = (SETTINGS, METRICS, ROLLOUTS, "adapter", "summary.json", "samples.jsonl")
 _MODELS = ("model", "teacher_model")  # known by their weights, whatever they are called
 # A change to one of these makes it another run.
 _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
-_FIXED = ("adapter", "seed", "shuffle", "reward_function", "lenient")
+_FIXED = ("adapter", "seed", "shuffle", "reward_function", "reward_funcs", "lenient")
 # A change to one of these alters the updates from here on, which may be what the user wants.
 _NOTED_SECTIONS = ("optimizer", "batch", "sampling")
 
 
-def checkpointed_data(settings: TrainSettings) -> str | None:
-    """The fingerprint of the data in the newest checkpoint of a run that is being resumed."""
+def checkpointed_state(settings: TrainSettings) -> Mapping[str, Any]:
+    """The unchecked `state.json` of the newest checkpoint, if the run is being resumed."""
     if settings.loop.resume and settings.run.folder is not None:
         with suppress(OSError):
             folders = checkpoint_folders(settings.run.folder)
             for folder in reversed(folders.values()):
                 with suppress(UserError):  # `find_start` reports the damage
-                    return read_json(folder / "state.json").get("data")
-    return None
+                    return read_json(folder / "state.json")
+    return {}
 
 
 def find_start(
-    folder: Path, settings: TrainSettings, data: str, reread: str | None = None
+    folder: Path, settings: TrainSettings, data: str, contents: Contents, reread: str | None = None
 ) -> tuple[Checkpoint | None, list[Path]]:
     """The checkpoint to go on from, if any, and the damaged ones.
 
@@ -54,7 +57,7 @@ def find_start(
         return None, []
     checkpoint, damaged = newest_whole(folder)
     if checkpoint is not None:
-        _check_same_run(checkpoint, settings, (data, reread))
+        _check_same_run(checkpoint, settings, (data, reread), contents)
     elif "summary.json" in found or ("adapter" in found and not damaged):
         raise UserError(
             f"{folder} holds finished results but no checkpoint, and starting afresh would "
@@ -82,7 +85,10 @@ def _settings_of(checkpoint: Checkpoint) -> TrainSettings:
 
 
 def _check_same_run(
-    checkpoint: Checkpoint, settings: TrainSettings, data: tuple[str, str | None]
+    checkpoint: Checkpoint,
+    settings: TrainSettings,
+    data: tuple[str, str | None],
+    contents: Contents,
 ) -> None:
     before, now = _settings_of(checkpoint).flat(), settings.flat()
     changes = {
@@ -95,7 +101,13 @@ def _check_same_run(
         own = [name for section in sections for name in vars(getattr(settings, section))]
         return [changes[name] for name in dict.fromkeys((*own, *names)) if name in changes]
 
-    fixed = among(_FIXED_SECTIONS, *_FIXED)
+    fixed = []
+    if "contents" in checkpoint.state:  # an earlier release recorded only their names
+        fixed = content_changes(checkpoint.state["contents"], contents, now)
+        changes = {name: text for name, text in changes.items() if name not in BY_CONTENT}
+    fixed += among(_FIXED_SECTIONS, *_FIXED, "tokenizer")
+    if _weights(before) != _weights(now):
+        fixed += among((), "reward_weights")
     if checkpoint.state["data"] not in data:
         causes = ("dataset", "require", "problem_template", "answer_format", "reader")
         how = next((changes[name] for name in causes if name in changes), "its rows or columns")
@@ -109,11 +121,7 @@ def _check_same_run(
     if noted := among(_NOTED_SECTIONS, "dtype", "stop_token"):
         logger.info("Changed since the checkpoint: %s.", "; ".join(noted))
     was = checkpoint.state.get("grader_version", FIRST_GRADER_VERSION)
-    if (
-        was != GRADER_VERSION
-        and settings.method.spec.samples
-        and not settings.grading.reward_function
-    ):
+    if was != GRADER_VERSION and settings.method.spec.samples and not settings.grading.custom:
         logger.warning(
             "This run was graded by version %d of the rules, and goes on with version %d, so some "
             "rewards may differ.",
@@ -121,20 +129,35 @@ def _check_same_run(
         )
 
 
+def _weights(values: Mapping[str, Any]) -> list[float]:
+    return values["reward_weights"] or [1.0] * len(values["reward_funcs"])
+
+
 def check_same_models(
     checkpoint: Checkpoint, settings: TrainSettings, fingerprints: Mapping[str, str]
 ) -> None:
     """`fingerprints` are by the setting that names each model. Its files may have moved."""
     for name in _MODELS:
-        if checkpoint.state.get(name) != fingerprints.get(name):
-            was, now = checkpoint.state["settings"].get(name), settings.flat()[name]
+        was, now = checkpoint.state["settings"].get(name), settings.flat()[name]
+        # A fingerprint only samples the weights, but the description of a loaded model covers all.
+        described = is_in_memory(was) and is_in_memory(now)
+        if checkpoint.state.get(name) != fingerprints.get(name) or (described and was != now):
             what = f"the {name.replace('_', ' ')}'s weights changed"
             _refuse(checkpoint, [f"{what} ({flag(name)} was {was!r} and is {now!r})"])
 
 
 def _refuse(checkpoint: Checkpoint, differences: list[str]) -> None:
     run = checkpoint.folder.parent
+    objects = [
+        f"{name}="
+        for name, value in checkpoint.state["settings"].items()
+        if any(map(is_in_memory, value if isinstance(value, list) else [value]))
+    ]
+    again = f"with `--recipe {run / SETTINGS}` and the files as they were"
+    if objects:
+        again = f"from Python, with the same {', '.join(objects).replace('adapter=', 'PEFT model')}"
     raise UserError(
-        f"Cannot resume {run}: {'; '.join(differences[:4])}. Go on as before with "
-        f"`--recipe {run / 'config.yaml'}`, or give another --output-dir."
+        f"Cannot resume {run}: {'; '.join(differences[:4])}. Go on as before {again}, or give "
+        f"another --output-dir. With --adapter {checkpoint.folder}, a new run starts from these "
+        "weights."
     )

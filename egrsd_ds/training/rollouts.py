@@ -1,11 +1,11 @@
-"""Steps 1 and 2: this rank's share of the batch, sampled and handed to the grader."""
+"""`RolloutWorker`: turns this rank's problems into rollouts, with their verdicts and references."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import Method, RewardMethod, TeacherMethod
 from egrsd_ds.config.rollout import SamplingSettings
 from egrsd_ds.data.load import gradable
 from egrsd_ds.data.problem import Problem
@@ -13,206 +13,193 @@ from egrsd_ds.data.prompts import Prompt
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import Verdict
-from egrsd_ds.rollout.forced_answers import AnswerForcing
+from egrsd_ds.rollout.episodes import SingleTurn, run_episodes
 from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams, stream_seed
+from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.training.analyses import sample_analyses
+from egrsd_ds.training.batch import Batch, Rollout
 from egrsd_ds.training.prompt_builder import PromptBuilder
-from egrsd_ds.training.references import Reference, earned_reference, given_reference
+from egrsd_ds.training.references import Reference, earned_references, given_reference
 from egrsd_ds.world import World
 
 _ROLLOUT, _ANALYSIS = 0, 1  # keep the random streams of the two kinds of sample apart
 MASK_SIZE = 512  # with top-p alone, the sampler of a sampling mask keeps no more tokens than this
 
-Place = tuple[int, int]  # a rollout's step, and its index in that step's batch
-Grading = dict[int, Future[Verdict]]  # of the rollouts that this rank grades, by index
+Place = tuple[int, int]  # a rollout's step, and its index in that step's global batch
 
 
-@dataclass(frozen=True)
-class Rollout:
-    prompt: tuple[int, ...]
-    completion: Completion
-    teacher_prompt: tuple[int, ...] = ()  # empty if it has no teacher, or nothing to show one
-    reference_cut: bool = False
-    rescored: tuple[float, ...] = ()  # at a scoring temperature other than 1, if it is stale
+@dataclass
+class RolloutWorker:
+    """Samples, grades and prompts the teacher for this rank. Every rank must make each call."""
 
-    @property
-    def tokens(self) -> tuple[int, ...]:
-        return self.completion.tokens
-
-    @property
-    def sampler_logprobs(self) -> tuple[float, ...]:
-        """Under the weights that sampled it, at the scoring temperature."""
-        return self.rescored or self.completion.logprobs
-
-
-@dataclass(frozen=True)
-class Batch:
-    rollouts: list[Rollout]  # the whole global batch, the same on every rank
-    grading: Grading
-    world: World
-    staleness: int = 0  # steps taken since they were sampled
-
-    @functools.cached_property
-    def verdicts(self) -> dict[int, Verdict]:
-        """The whole batch's, in order. Every rank must ask, and waits for the grading."""
-        shares = self.world.gather({index: own.result() for index, own in self.grading.items()})
-        return dict(sorted(entry for share in shares for entry in share.items()))
-
-
-def training_distribution(sampling: SamplingSettings, method: MethodSettings) -> SamplingParams:
-    masks = bool(method.sampling_mask)
-    top_k = sampling.top_k or (MASK_SIZE if masks else 0)
-    return SamplingParams(sampling.temperature, sampling.top_p, top_k, masks)
-
-
-@dataclass(frozen=True)
-class Collector:
-    method: MethodSettings
+    method: Method
     sampling: SamplingSettings
     seed: int
     source: ModelSource
-    prompt_builder: PromptBuilder
-    forcing: AnswerForcing
+    prompts: PromptBuilder
+    episode: SingleTurn
     sampler: Sampler | None  # None for a method that does not sample
-    grader: Grader | None
+    grader: Grader | None  # None where no rollout can be graded
     world: World
 
-    def collect(
-        self, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
-    ) -> tuple[dict[int, list[Rollout]], Grading] | None:
-        """One rollout for each of `problems`, by step, and the grading of the first step's.
+    def __post_init__(self) -> None:
+        self._grading: dict[Place, Future[Verdict]] = {}
 
-        It is None on every rank if any was told to stop.
+    @functools.cached_property
+    def params(self) -> SamplingParams:
+        """How training's tokens are drawn."""
+        masks = isinstance(self.method, RewardMethod) and self.method.sampling_mask
+        top_k = self.sampling.top_k or (MASK_SIZE if masks else 0)
+        return SamplingParams(self.sampling.temperature, self.sampling.top_p, top_k, masks)
+
+    @property
+    def grading_may_be_slow(self) -> bool:
+        """Whether the user's code grades beside the trainer, which should then not wait for it."""
+        return self.grader is not None and self.grader.settings.reward_function is not None
+
+    def sample(
+        self, problems: Mapping[Place, Problem], next_step: int, stop: Callable[[], bool]
+    ) -> dict[Place, Rollout] | None:
+        """One rollout for each problem, or None on every rank if any was told to stop.
+
+        Those of `next_step` go to the grader as they end. Later steps' would only hold them up.
         """
-        own, spec = self._share(problems), self.method.spec
-        grading: Grading = {}
-        if spec.samples:
-            rollouts = self._sampled(min(problems), own, grading, stop)
+        if self.method.samples:
+            rollouts = self.world.together(lambda: self._sampled(problems, next_step, stop))
         else:
-            rollouts = {place: self._target(problem) for place, problem in own.items()}
-        if spec.teacher and not spec.grades_first:
-            references = {place: given_reference(spec.context, own[place]) for place in rollouts}
-            rollouts = self._shown(own, rollouts, references, stop)
-        shares = self.world.gather((stop(), rollouts))
-        if any(stopped for stopped, _ in shares):
-            return None
-        return _by_step([share for _, share in shares]), grading
+            rollouts = {place: self._target(place[0], each) for place, each in problems.items()}
+        if self.method.teacher_output and not self.method.grades_first:
+            given = {
+                place: given_reference(self.method.context, problems[place]) for place in rollouts
+            }
+            rollouts = self._with_teacher_prompts(problems, rollouts, given, stop)
+        return None if self.world.any(stop()) else dict(sorted(rollouts.items()))
 
-    def grade(self, problems: Sequence[Problem], rollouts: Sequence[Rollout]) -> Grading:
-        """Start this rank's share of the grading of a step that was sampled ahead."""
-        grading: Grading = {}
-        for (_, index), problem in self._share({0: problems}).items():
-            prompt = self.prompt_builder.student.prompt(problem)
-            grading |= self._submit(index, problem, prompt, rollouts[index].completion)
-        return grading
+    def batch(
+        self, step: int, problems: Mapping[int, Problem], rollouts: Mapping[int, Rollout]
+    ) -> Batch:
+        """This rank's share of a step, with its grading under way."""
+        for index, rollout in rollouts.items():
+            self._start_grading((step, index), problems[index], rollout.trajectory)
+        verdicts = functools.partial(self._verdicts, step, problems, rollouts)
+        return Batch(step, problems, rollouts, verdicts, self.world)
 
-    def for_teacher(self, step: int, problems: Sequence[Problem], batch: Batch) -> list[Rollout]:
-        """The rollouts with their teacher's prompts. Where those need the verdicts, it waits."""
-        if not self.method.spec.grades_first:
-            return batch.rollouts
-        own, verdicts = self._share({step: problems}), batch.verdicts
-        texts = [self.graded_text(rollout.completion) for rollout in batch.rollouts]
-        references = {
-            place: earned_reference(
-                place[1], texts, verdicts, self.method, self.prompt_builder.student.marks
-            )
-            for place in own
-        }
-        rollouts = {place: batch.rollouts[place[1]] for place in own}
-        return _by_step(self.world.gather(self._shown(own, rollouts, references, bool)))[step]
-
-    def graded_text(self, completion: Completion) -> str:
-        return self.source.text(completion.tokens + completion.forced)
-
-    def _share(self, problems: Mapping[int, Sequence[Problem]]) -> dict[Place, Problem]:
-        places = [(step, index) for step, own in problems.items() for index in range(len(own))]
-        return {(s, i): problems[s][i] for s, i in places[self.world.rank :: self.world.size]}
-
-    def _submit(
-        self, index: int, problem: Problem, prompt: Prompt, completion: Completion
-    ) -> Grading:
-        if self.grader is None or not gradable(problem):
-            return {}
-        grader, text = (
-            self.grader.using(self.prompt_builder.student.marks),
-            self.graded_text(completion),
+    def with_earned_references(self, batch: Batch) -> Batch:
+        """Where the teacher is shown a sibling or feedback, wait for the verdicts and show it."""
+        if not (isinstance(self.method, TeacherMethod) and self.method.grades_first):
+            return batch
+        texts = {i: self.source.text(r.trajectory.response) for i, r in batch.rollouts.items()}
+        earned = earned_references(batch, texts, self.method, self.prompts.student.marks)
+        step = batch.step
+        shown = self._with_teacher_prompts(
+            {(step, index): problem for index, problem in batch.problems.items()},
+            {(step, index): rollout for index, rollout in batch.rollouts.items()},
+            {(step, index): reference for index, reference in earned.items()},
+            bool,
         )
-        return {index: grader.submit(text, problem, reasoning_open=prompt.reasoning_open)}
+        batch.rollouts = {index: rollout for (_, index), rollout in shown.items()}
+        return batch
 
-    def _target(self, problem: Problem) -> Rollout:
-        student = self.prompt_builder.student
-        target = student.target(problem, self.source.end_tokens, self.prompt_builder.room(problem))
-        completion = Completion(target.ids, logprobs=(), finished=True)
-        return Rollout(student.prompt(problem).ids, completion, reference_cut=target.cut)
+    def cancel_grading(self) -> None:
+        """At the end of a job, which would otherwise wait for verdicts that nothing reads."""
+        while self._grading:
+            self._grading.popitem()[1].cancel()
 
     def _sampled(
-        self,
-        graded_step: int,
-        own: dict[Place, Problem],
-        grading: Grading,
-        stop: Callable[[], bool],
+        self, problems: Mapping[Place, Problem], next_step: int, stop: Callable[[], bool]
     ) -> dict[Place, Rollout]:
         assert self.sampler is not None
-        places, rollouts = list(own), {}
-        prompts = [self.prompt_builder.student.prompt(problem) for problem in own.values()]
-        requests = [
-            Request(
-                prompt.ids,
-                min(self.sampling.max_completion_length, self.prompt_builder.room(own[place])),
-                stream_seed(self.seed, _ROLLOUT, *place),
-            )
-            for place, prompt in zip(places, prompts, strict=True)
-        ]
+        places, episodes, rollouts = list(problems), [], {}
+        for place, problem in problems.items():
+            prompt = self.prompts.student.prompt(problem)
+            length = min(self.sampling.max_completion_length, self.prompts.room(problem))
+            seed = stream_seed(self.seed, _ROLLOUT, *place)
+            request = Request(prompt.ids, length, seed, self.params)
+            episodes.append(self.episode(self.sampler, request, prompt.reasoning_open))
 
-        def grade(at: int, completion: Completion) -> None:
-            step, index = place = places[at]
-            rollouts[place] = Rollout(prompts[at].ids, completion)
-            if step == graded_step:
-                grading.update(self._submit(index, own[place], prompts[at], completion))
+        def keep(at: int, trajectory: Trajectory) -> None:
+            rollouts[places[at]] = Rollout(trajectory)
+            if places[at][0] == next_step:
+                self._start_grading(places[at], problems[places[at]], trajectory)
 
-        how = training_distribution(self.sampling, self.method)
-        opened = [prompt.reasoning_open for prompt in prompts]
-        self.forcing.generate(self.sampler, requests, opened, how, grade, stop)
+        run_episodes(episodes, self.sampler, keep, stop)
         return rollouts
 
-    def _shown(
+    def _target(self, step: int, problem: Problem) -> Rollout:
+        """The reference solution, as if the model had written it."""
+        student = self.prompts.student
+        target = student.target(problem, self.source.end_tokens, self.prompts.room(problem))
+        reply = Completion(target.ids, (0.0,) * len(target.ids), True, policy_version=step - 1)
+        trajectory = Trajectory.from_prompt(student.prompt(problem).ids).with_completion(reply)
+        return Rollout(trajectory, reference_cut=target.cut)
+
+    def _start_grading(self, place: Place, problem: Problem, trajectory: Trajectory) -> None:
+        """--reward-funcs wait instead, since they are given a whole batch."""
+        if self.grader is None or self.grader.reward_funcs or place in self._grading:
+            return
+        if gradable(problem):
+            opened = self.prompts.student.prompt(problem).reasoning_open
+            grader, text = (
+                self.grader.using(self.prompts.student.marks),
+                self.source.text(trajectory.response),
+            )
+            self._grading[place] = grader.submit(text, problem, reasoning_open=opened)
+
+    def _verdicts(
+        self, step: int, problems: Mapping[int, Problem], rollouts: Mapping[int, Rollout]
+    ) -> dict[int, Verdict]:
+        if self.grader is None or (reward_funcs := self.grader.reward_funcs) is None:
+            started = {
+                i: self._grading.pop((step, i)) for i in rollouts if (step, i) in self._grading
+            }
+            return self.world.together(lambda: {i: each.result() for i, each in started.items()})
+        # A function may compare the rollouts of a problem, so each group is graded on one rank.
+        grader, world, size = (
+            self.grader.using(self.prompts.student.marks),
+            self.world,
+            self.method.group_size,
+        )
+        attempts = {}
+        for index, rollout in rollouts.items():
+            response, problem = rollout.trajectory.response, problems[index]
+            opened = self.prompts.student.prompt(problem).reasoning_open
+            text = self.source.text(response)
+            attempts[index, world.rank] = grader.attempt(text, problem, opened, response)
+        grouped = world.exchange(attempts, lambda key: key[0] // size % world.size)
+        verdicts = world.together(lambda: reward_funcs(list(grouped.values())))
+        returned = world.exchange(dict(zip(grouped, verdicts, strict=True)), lambda key: key[1])
+        return {index: verdict for (index, _), verdict in returned.items()}
+
+    def _with_teacher_prompts(
         self,
-        own: Mapping[Place, Problem],
+        problems: Mapping[Place, Problem],
         rollouts: Mapping[Place, Rollout],
         references: Mapping[Place, Reference | None],
         stop: Callable[[], bool],
     ) -> dict[Place, Rollout]:
-        """Each rollout with the teacher's prompt for its reference."""
-        teacher = self.prompt_builder.teacher
+        teacher = self.prompts.teacher
         if teacher is None:  # another model, which sees what the student saw
-            return {place: replace(r, teacher_prompt=r.prompt) for place, r in rollouts.items()}
+            return {k: replace(r, teacher_prompt=r.trajectory.prompt) for k, r in rollouts.items()}
+        assert self.sampler is not None and isinstance(self.method, TeacherMethod)
         solved = {
-            place: replace(own[place], solution=reference.solution)
+            place: replace(problems[place], solution=reference.solution)
             for place, reference in references.items()
             if reference is not None and not reference.feedback
         }
-        assert self.sampler is not None
         analyses = sample_analyses(
             solved,
             lambda place: stream_seed(self.seed, _ANALYSIS, *place),
-            *(self.prompt_builder, self.sampling, self.source, self.sampler, stop),
+            *(self.prompts, self.sampling, self.source, self.sampler, stop),
         )
         result = {}
         for place, rollout in rollouts.items():
-            room, shown = self.prompt_builder.max_length - len(rollout.tokens), Prompt(())
+            trajectory, shown = rollout.trajectory, Prompt(())
+            room = self.prompts.max_length - (trajectory.loss_end - trajectory.prompt_length)
             if place in solved:
                 shown = teacher.prompt(solved[place], room, analyses.get(place, ""))
             elif (reference := references[place]) is not None:
-                template = self.method.feedback_template or ""
-                shown = teacher.with_feedback(own[place], template, reference.feedback, room)
+                template = self.method.feedback_template
+                shown = teacher.with_feedback(problems[place], template, reference.feedback, room)
                 shown = shown if len(shown.ids) <= room else Prompt((), cut=True)
             result[place] = replace(rollout, teacher_prompt=shown.ids, reference_cut=shown.cut)
         return result
-
-
-def _by_step(shares: Sequence[Mapping[Place, Rollout]]) -> dict[int, list[Rollout]]:
-    merged = {place: rollout for share in shares for place, rollout in share.items()}
-    steps: dict[int, list[Rollout]] = {}
-    for place in sorted(merged):
-        steps.setdefault(place[0], []).append(merged[place])
-    return steps

@@ -1,30 +1,30 @@
 """`train`: checks what can be checked, then loads the model and runs the loop."""
 
+import inspect
 import logging
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from egrsd_ds.config.resolve import resolve_training
-from egrsd_ds.config.run_folder import ADAPTER
+from egrsd_ds.arguments import resolve_training
+from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.jobs.imports import importing
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.launch.heartbeat import note_progress
-from egrsd_ds.models.source import open_source
-from egrsd_ds.models.teacher_model import open_teacher
 from egrsd_ds.rewards.grader import Grader
-from egrsd_ds.rollout.forced_answers import AnswerForcing
-from egrsd_ds.training.checkpoints import GENERATION, clear_debris
+from egrsd_ds.training.checkpoints import clear_debris
 from egrsd_ds.training.inputs import Datasets, TrainInputs, read_inputs
-from egrsd_ds.training.prompt_builder import make_prompt_builder
+from egrsd_ds.training.prompt_builder import open_prompting
 from egrsd_ds.training.resume import check_same_models, samples_as_before
 from egrsd_ds.training.run_log import RunLog
 
 if TYPE_CHECKING:
+    from egrsd_ds.training.loop import Callback
     from egrsd_ds.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
@@ -39,6 +39,8 @@ _MEMORY_REMEDIES = (
 
 @dataclass(frozen=True)
 class TrainResult:
+    """Where a run is, and how far it came."""
+
     output_dir: Path
     step: int  # steps done, over all the jobs of the run
     adapter: Path | None  # None if a signal stopped the run before its last step
@@ -47,18 +49,46 @@ class TrainResult:
     mlflow_hint: str | None = None  # the command or address that shows the run
 
 
-def train(settings: TrainSettings | None = None, /, **given: Any) -> TrainResult:
+def train(
+    settings: TrainSettings | None = None,
+    /,
+    *,
+    callbacks: "Sequence[Callback] | Callback | None" = None,
+    **given: Any,
+) -> TrainResult:
     """Train an adapter, from a `TrainSettings` or from `recipe=` and settings by name.
+
+    `model`, `tokenizer`, `dataset`, `reward_funcs` and the like may be objects. The model is left
+    as it was, except that a PEFT model's adapter gets the trained weights. Each callback is called
+    with `(step, metrics)` after each step.
 
     Under a launcher, every rank calls it. Bad input raises `UserError`; a run that cannot go on
     raises `RunError`.
     """
+    if callbacks is not None and not isinstance(callbacks, Iterable):
+        callbacks = [callbacks]
+    callbacks = list(callbacks or ())
+    for callback in callbacks:
+        _check_callback(callback)
     if settings is None:
         settings = resolve_training(**given)
     elif given or not isinstance(settings, TrainSettings):
         raise UserError("Give train() either a TrainSettings or settings by name, such as recipe=.")
     with start_job(settings.run, _MEMORY_REMEDIES) as job:
-        return _train(job, *_prepare(job, settings))
+        return _train(job, *_prepare(job, settings), callbacks)
+
+
+def _check_callback(callback: Any) -> None:
+    try:
+        inspect.signature(callback).bind(1, {})
+    except TypeError as error:
+        raise UserError(
+            "A callback must be a function of (step, metrics), which this "
+            f"{type(callback).__name__} is not: {error}. transformers' TrainerCallback "
+            "is not supported."
+        ) from None
+    except ValueError:
+        pass  # compiled functions may have no signature
 
 
 def preflight(settings: TrainSettings) -> str:
@@ -77,8 +107,11 @@ def _prepare(job: Job, settings: TrainSettings) -> tuple[TrainInputs, Datasets, 
     """The checked settings, the data and the grader."""
     datasets = Datasets()
     inputs = job.broadcast(lambda: read_inputs(job, settings, datasets))
-    grades = inputs.graded or settings.loop.eval_steps
-    grader = job.cleanup.enter_context(WatchedGrader(settings.grading)) if grades else None
+    # Rank 0's settings hold for all, but objects do not travel: each rank was given its own.
+    inputs = replace(inputs, settings=inputs.settings.with_objects_of(settings))
+    grader = None
+    if inputs.graded or inputs.settings.loop.eval_steps:
+        grader = job.cleanup.enter_context(WatchedGrader(inputs.settings.grading))
     return inputs, datasets, grader
 
 
@@ -91,33 +124,30 @@ def _trainer(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader |
     if settings.method.token_weights:  # a wrong path is refused before a model loads
         token_weights.cache_clear()
         token_weights(settings.method.token_weights)
-    source = open_source(settings.model, settings.prompts.chat_template)
-    teacher = open_teacher(settings.model, settings.method, source)
-    window = (teacher or source).max_length(source.max_length(settings.batch.max_length))
-    prompt_builder = make_prompt_builder(settings, source.tokenizer, window)
-    forcing = AnswerForcing(
-        source,
-        prompt_builder.student.marks,
-        settings.sampling.force_answer or 0,
-        settings.prompts.answer_opening,
-    )
-    prompt_builder = replace(prompt_builder, reserve=forcing.reserve)
+    source, teacher, prompts, episode = open_prompting(settings)
 
     def keep_fitting() -> None:
-        datasets.problems = prompt_builder.fitting(datasets.problems)
+        datasets.problems = prompts.fitting(datasets.problems)
 
     world.broadcast(keep_fitting)
     grader = grader if inputs.graded else None
-    trainer = build_trainer(
-        settings, source, teacher, prompt_builder, forcing, grader, world, cleanup
-    )
-    cleanup.callback(trainer.stepper.generations.cancel_grading)
-    for policy in {trainer.policy, trainer.teacher.policy}:
+    if inputs.checkpoint is not None and settings.model.adapter:
+        # The checkpoint has the starting adapter's shape too, so that one may be gone by now.
+        model = replace(settings.model, adapter=str(inputs.checkpoint.folder))
+        settings = replace(settings, model=model)
+    trainer = build_trainer(settings, source, teacher, prompts, episode, grader, world, cleanup)
+    for policy in {trainer.stepper.teacher.student, trainer.stepper.teacher.policy}:
         policy.register_forward_pre_hook(lambda *_: note_progress())
     return trainer
 
 
-def _train(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | None) -> TrainResult:
+def _train(
+    job: Job,
+    inputs: TrainInputs,
+    datasets: Datasets,
+    grader: Grader | None,
+    callbacks: "Sequence[Callback]",
+) -> TrainResult:
     trainer = _trainer(job, inputs, datasets, grader)
 
     from egrsd_ds.training.loop import Loop
@@ -127,10 +157,10 @@ def _train(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | N
     state: dict[str, Any] = {"step": 0, "position": 0, "mlflow_run_id": None}
     if checkpoint is not None:
         check_same_models(checkpoint, settings, trainer.fingerprints)
-        trainer.restore(checkpoint)
-        state |= checkpoint.state
         logger.info("Resuming from %s.", checkpoint.folder)
-        _restore_generation(trainer, inputs)
+        same_sampling = samples_as_before(checkpoint, settings, inputs.data_fingerprint)
+        trainer.restore(checkpoint, same_sampling=same_sampling)
+        state |= checkpoint.state
 
     folder = world.broadcast(lambda: job.lock(job.folder(settings.method.method)))
     logger.info(
@@ -145,44 +175,26 @@ def _train(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | N
             recording.enter_context(run_log.tracker)
         validation = None
         if settings.loop.eval_steps and grader is not None:
-            collector, tracker = trainer.stepper.collector, run_log.tracker if run_log else None
+            worker, tracker = trainer.stepper.worker, run_log.tracker if run_log else None
             validation = Validation(
-                settings, datasets.benchmarks, collector, grader, folder, tracker
+                settings, datasets.benchmarks, worker, trainer.trainable, grader, folder, tracker
             )
-        loop = Loop(
-            settings,
-            trainer,
-            folder,
-            datasets.problems,
-            inputs.data_fingerprint,
-            run_log,
-            validation,
-        )
+        loop = Loop(inputs, trainer, folder, datasets.problems, run_log, validation, callbacks)
         if loop.run(state["step"], state["position"], stop):
-            result = TrainResult(folder, loop.step, folder / ADAPTER)
+            result = TrainResult(folder, loop.step, folder / trainer.trainable.output_folder)
         else:
             result = TrainResult(folder, loop.step, None, job.stop_signal())
             if run_log is not None:
                 run_log.tracker.status = "KILLED"
+    if isinstance(settings.model.adapter, PythonObject):
+        trained = trainer.stepper.engine.state().weights
+        settings.model.adapter.value.overwrite(world.broadcast(lambda: trained))
     world.any(True)  # a launcher ends rank 0, perhaps in mid-upload, once another rank exits
     if run_log is None:
         return result
     return replace(
         result, mlflow_run_id=run_log.tracker.run_id, mlflow_hint=run_log.tracker.view_hint()
     )
-
-
-def _restore_generation(trainer: "Trainer", inputs: TrainInputs) -> None:
-    from safetensors.torch import load
-
-    checkpoint = inputs.checkpoint
-    if checkpoint is None or GENERATION not in checkpoint.state["files"]:
-        return
-    if samples_as_before(checkpoint, inputs.settings, inputs.data_fingerprint):
-        content = trainer.world.broadcast((checkpoint.folder / GENERATION).read_bytes)
-        trainer.stepper.generations.restore(load(content))
-    else:
-        logger.info("What was sampled ahead no longer fits the run, so a new generation starts.")
 
 
 def _layout(facts: dict[str, Any]) -> str:

@@ -2,10 +2,11 @@
 
 import functools
 from collections import deque
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from egrsd_ds.config.run_folder import METRICS, SETTINGS
+from egrsd_ds.config.run_folder import METRICS, ROLLOUTS, SETTINGS
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.tracking.dashboards import Dashboard, RunInfo, chosen
 from egrsd_ds.tracking.files import JsonLines, sync_file, write_atomic, writing
@@ -15,7 +16,7 @@ _TABLE_ROWS = 400  # the newest sample rollouts that MLflow's table shows
 
 
 class RunLog:
-    """It goes on from step `start`, and forgets what an earlier job logged after that."""
+    """A run's logs from step `start` on. What an earlier job logged after that is forgotten."""
 
     def __init__(
         self,
@@ -26,12 +27,16 @@ class RunLog:
         run_id: str | None,
     ) -> None:
         self._writing = functools.partial(writing, folder, "The checkpoints", "again with --resume")
+        self._saved_rollouts = folder / ROLLOUTS
         self._metrics = JsonLines(folder / METRICS)
         self._rollouts = JsonLines(folder / "rollouts.jsonl")
         with self._writing():
             write_atomic(folder / SETTINGS, settings.to_yaml())
             for lines in (self._metrics, self._rollouts):
                 lines.rewrite([row for row in lines.read() if row["step"] <= start])
+            for file in self._saved_rollouts.glob("step-*.jsonl"):
+                if (number := file.stem.removeprefix("step-")).isdecimal() and int(number) > start:
+                    file.unlink()
         self._table = deque(self._rollouts.read(), maxlen=_TABLE_ROWS)
         name = settings.run.run_name or folder.resolve().name
         run = RunInfo(folder, settings.run.experiment_name, name, settings.params(), start)
@@ -42,8 +47,19 @@ class RunLog:
         self.tracker.log_params(settings.params())
         self.tracker.log_artifact(folder / SETTINGS)
 
-    def step(self, metrics: dict[str, Any], rollouts: list[dict[str, Any]]) -> None:
+    def step(
+        self,
+        metrics: dict[str, Any],
+        rollouts: list[dict[str, Any]],
+        trajectories: Iterable[dict[str, Any]] | None,
+    ) -> None:
+        """Log a step's metrics, its sample `rollouts`, and with --save-rollouts all of them."""
         with self._writing():
+            if trajectories is not None:
+                self._saved_rollouts.mkdir(exist_ok=True)
+                JsonLines(self._saved_rollouts / f"step-{metrics['step']}.jsonl").rewrite(
+                    trajectories
+                )
             self._metrics.append(metrics)
             self._rollouts.append(*rollouts)
         self._table.extend(rollouts)

@@ -1,165 +1,276 @@
-"""One optimizer step."""
+"""One optimizer step, from its rollouts to the update.
 
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+`Stepper.run` is the algorithm. Its helpers follow in the order in which it calls them, and the
+method's formula for each token is in its file under `objectives/`.
+"""
 
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 import torch
+from torch import Tensor
 
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.method_types import ClEgrsd, Method, RewardMethod, Rlsd
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.head.output import Head
+from egrsd_ds.models.packing import Packed
+from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.objectives.advantages import RewardStatistics, group_advantages, running_advantages
-from egrsd_ds.objectives.schedules import gamma_at, learning_rate_at, mix_at
-from egrsd_ds.objectives.tokens import TeacherScores
+from egrsd_ds.objectives.importance import importance_weighted
+from egrsd_ds.objectives.schedules import gamma_at, learning_rate_at, teacher_rate_at
+from egrsd_ds.objectives.tokens import LossInputs, TeacherScores, TeacherStates, loss_function
 from egrsd_ds.rewards.shaping import shaped_reward
-from egrsd_ds.rewards.verdict import Verdict
-from egrsd_ds.training.generations import Generations
-from egrsd_ds.training.passes import Passes, Signals
-from egrsd_ds.training.rollouts import Batch, Collector, Rollout
-from egrsd_ds.training.skipping import Selection
+from egrsd_ds.training.batch import Batch, Rollout
+from egrsd_ds.training.engine import Engine
+from egrsd_ds.training.measures import PhaseTimer, TokenMeans, sampler_checks
+from egrsd_ds.training.micro_batches import MicroBatcher
+from egrsd_ds.training.queue import RolloutQueue
+from egrsd_ds.training.rollouts import RolloutWorker
+
+# The student's pass takes this many rollouts in any case, since the diagnoses rest on its metrics.
+LEAST_ROLLOUTS = 4
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What a step did, over the whole batch."""
+class BatchStatistics:
+    """What each token's loss reads of the global batch. It is the same on every rank."""
 
     step: int
-    problems: Sequence[Problem]  # one for each rollout
-    rollouts: Sequence[Rollout]
-    verdicts: Sequence[Verdict]  # one for each of `graded`
-    rewards: Sequence[float]  # likewise
-    signals: Signals
-    sums: Mapping[str, tuple[float, int]]  # this rank's token metrics: sum and count
+    advantages: Sequence[float]  # for each rollout
+    loss_tokens: int  # the denominator of the loss
+    largest_entropy: float
+    staleness: int  # steps taken since the rollouts were sampled
+    importance_cap: float | None  # None if the step has no importance weights
+
+
+@dataclass(frozen=True)
+class StepResult:
+    """What a step did."""
+
+    batch: Batch
+    statistics: BatchStatistics
+    rewards: Mapping[int, float]  # of the whole batch's rollouts that got a score
+    trained: Sequence[int]  # the rollouts that went through the student's pass
+    means: TokenMeans  # over this rank's tokens
     learning_rate: float
-    grad_norm: float  # NaN if the update was skipped
+    grad_norm: float  # before clipping; NaN if the update was skipped
     seconds: Mapping[str, float]  # by phase
-    graded: Sequence[int] = ()  # the rollouts with a verdict: all, if the method learns from it
-    passed: Sequence[int] = ()  # the rollouts that went through the student's pass
-
-
-@dataclass
-class _Clock:
-    device: torch.device
-    seconds: dict[str, float] = field(default_factory=dict)
-
-    @contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        if self.device.type == "cuda":
-            torch.cuda.synchronize(self.device)
-        self.seconds[name] = time.perf_counter() - start
 
 
 @dataclass
 class Stepper:
-    method: MethodSettings
-    optimizer: OptimizerSettings
-    collector: Collector
-    passes: Passes
-    statistics: RewardStatistics = field(default_factory=RewardStatistics)
-    skips: bool = True  # the passes over rollouts whose advantage is 0
-    quick_grading: bool = True  # False with a reward function, which may take any time
+    """Takes a run's steps. Every rank must call `run`."""
 
-    def __post_init__(self) -> None:
-        self.generations = Generations(self.collector, self.passes)
+    method: Method
+    optimizer: OptimizerSettings
+    worker: RolloutWorker
+    queue: RolloutQueue
+    batcher: MicroBatcher
+    teacher: Teacher
+    engine: Engine
+    reward_history: RewardStatistics = field(default_factory=RewardStatistics)
+    skips: bool = True  # the passes over rollouts whose advantage is 0
 
     def run(
-        self,
-        step: int,
-        problems: Sequence[Problem],
-        stop: Callable[[], bool] = bool,
-        upcoming: Sequence[Sequence[Problem]] = (),
-    ) -> Outcome | None:
-        """Train on `problems`. If `stop()` ends the sampling, nothing changes and None returns.
+        self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool] = bool
+    ) -> StepResult | None:
+        """Take `step`. If `stop()` ends the sampling, nothing changes and None is returned.
 
-        `upcoming` are the problems of the next steps, which may be sampled along with these.
+        `problems` are those of this step and of the next few, as `RolloutQueue.take` wants them.
         """
-        clock, size = _Clock(self.passes.world.device), self.method.group_size or 1
-        steps = [[p for p in own for _ in range(size)] for own in (problems, *upcoming)]
-
-        with clock.phase("sample"):  # grading starts as each completion ends
-            batch = self.generations.batch(step, steps, stop)
+        timer = PhaseTimer(self.batcher.world.device)
+        with timer("sample"):  # grading starts as each rollout ends
+            batch = self.queue.take(step, problems, stop)
         if batch is None:
             return None
-        with clock.phase("teacher"):
-            rollouts = self.collector.for_teacher(step, steps[0], batch)
-            with_loss = Selection.with_loss(self.passes, rollouts)
-            early = self._teacher_skips(step)
-            scored = self._needed(step, batch, with_loss) if early else with_loss
-            scores = scored.score()
-        with clock.phase("grade"):
+        with timer("teacher"):
+            batch = self.worker.with_earned_references(batch)
+            scored = (
+                self._with_gradient(batch) if self._teacher_skips(step) else self._with_loss(batch)
+            )
+            rollouts = self.batcher.distribute(batch.rollouts, scored, batch.summaries)
+            rollouts = self._with_teacher_scores(rollouts)
+        with timer("grade"):
+            statistics = self._statistics(batch, rollouts)
+        with timer("backward"):
+            if (trained := self._with_gradient(batch)) != scored:
+                rollouts = self.batcher.distribute(rollouts, trained, batch.summaries)
+            means = self._accumulate_gradient(rollouts, statistics, timer)
+        with timer("grade"):  # a loss that reads no reward has not waited for them
             rewards = self._rewards(batch)
-        signals = self._signals(step, batch, with_loss, scores)
-        with clock.phase("backward"):
-            passed = self._needed(step, batch, with_loss)
-            sums = passed.learn(scored, scores, signals)
-        with clock.phase("update"):
+        with timer("update"):
             rate = learning_rate_at(step, self.optimizer)
-            grad_norm = self.passes.engine.update(rate)
-            self.passes.teacher.follow(step)
-        self.statistics = self.statistics.including(rewards)
-        return Outcome(
-            step=step,
-            problems=steps[0],
-            rollouts=rollouts,
-            verdicts=list(batch.verdicts.values()),
-            rewards=rewards,
-            signals=signals,
-            sums=sums,
-            learning_rate=rate,
-            grad_norm=grad_norm,
-            seconds=clock.seconds,
-            graded=list(batch.verdicts),
-            passed=passed.indices,
+            grad_norm = self.engine.update(rate)
+            self.teacher.trainable.update_teacher(teacher_rate_at(step, self.method))
+            self.reward_history = self.reward_history.including(list(rewards.values()))
+        return StepResult(
+            batch, statistics, rewards, trained, means, rate, grad_norm, timer.seconds
         )
 
-    def _signals(
-        self, step: int, batch: Batch, with_loss: Selection, scores: Mapping[int, TeacherScores]
-    ) -> Signals:
-        sampling = self.collector.sampling
-        weighted = batch.staleness or sampling.correct_sampler_gap
-        return Signals(
-            advantages=self._advantages(step, batch),
-            tokens=sum(len(rollout.tokens) for rollout in with_loss.chosen),
-            largest_entropy=max(self.passes.world.gather(self._largest_entropy(scores))),
-            gamma=gamma_at(step, self.optimizer.max_steps, self.method),
-            mix=mix_at(step, self.method),
-            staleness=batch.staleness,
+    def _with_loss(self, batch: Batch) -> list[int]:
+        """The rollouts in the token mean. A divergence needs a teacher, which some may lack."""
+        needs_teacher = self.method.teacher_output == "distribution"
+        return [i for i, r in enumerate(batch.summaries) if r.teacher_prompt or not needs_teacher]
+
+    def _with_gradient(self, batch: Batch) -> list[int]:
+        """Without those whose advantage is 0, but for a few spread evenly if too few are left."""
+        indices = self._with_loss(batch)
+        if not (self.skips and self.method.baseline):
+            return indices
+        advantages = self._advantages(batch)
+        kept = [index for index in indices if advantages[index] != 0]
+        idle = [index for index in indices if advantages[index] == 0]
+        more = min(LEAST_ROLLOUTS - len(kept), len(idle))
+        return sorted(kept + [idle[at * len(idle) // more] for at in range(more)])
+
+    def _teacher_skips(self, step: int) -> bool:
+        """A gate reads the entropy of all rollouts, and to skip any means waiting for grades."""
+        method = self.method
+        if not isinstance(method, Rlsd):
+            return False
+        gated = method.token_weights or gamma_at(step, self.optimizer.max_steps, method)
+        worth_waiting = method.baseline == "group" and not self.worker.grading_may_be_slow
+        return (method.grades_first or worth_waiting) and not gated
+
+    def _with_teacher_scores(self, rollouts: dict[int, Rollout]) -> dict[int, Rollout]:
+        """Three numbers a token. They come first, since the gate needs the largest entropy."""
+        method = self.method
+        if not isinstance(method, Rlsd):
+            return rollouts
+        found = self._teacher_pass(
+            lambda packed: self.teacher.scores(packed, method.score_temperature, method.window),
+            rollouts,
+        )
+        scored = {i: replace(rollouts[i], teacher_scores=x.cpu().numpy()) for i, x in found.items()}
+        return rollouts | scored
+
+    def _teacher_pass(
+        self, forward: Callable[[Packed], Tensor], rollouts: Mapping[int, Rollout]
+    ) -> dict[int, Tensor]:
+        shown = {
+            index: rollout.trajectory.with_prompt(rollout.teacher_prompt)
+            for index, rollout in rollouts.items()
+            if rollout.teacher_prompt
+        }
+        with self.teacher.active():
+            return self.batcher.map(forward, self.teacher.policy, shown)
+
+    def _statistics(self, batch: Batch, rollouts: Mapping[int, Rollout]) -> BatchStatistics:
+        after = isinstance(self.method, ClEgrsd) and self.method.entropy_max == "lookahead"
+        scores = (r.teacher_scores for r in rollouts.values() if r.teacher_scores is not None)
+        largest = max((float(each[:, 2 if after else 1].max()) for each in scores), default=0.0)
+        staleness = batch.step - 1 - min(summary.policy_version for summary in batch.summaries)
+        sampling = self.worker.sampling
+        weighted = staleness or sampling.correct_sampler_gap
+        return BatchStatistics(
+            step=batch.step,
+            advantages=self._advantages(batch),
+            loss_tokens=sum(batch.summaries[i].loss_tokens for i in self._with_loss(batch)),
+            largest_entropy=self.batcher.world.max(largest),
+            staleness=staleness,
             importance_cap=sampling.importance_cap if weighted else None,
         )
 
-    def _needed(self, step: int, batch: Batch, with_loss: Selection) -> Selection:
-        if self.skips and self.method.spec.scales_with_advantage:
-            return with_loss.with_advantage(self._advantages(step, batch))
-        return with_loss
+    def _rewards(self, batch: Batch) -> dict[int, float]:
+        bonus = self.method.length_bonus if isinstance(self.method, RewardMethod) else 0.0
+        cap = self.worker.sampling.max_completion_length
+        return {
+            index: shaped_reward(verdict.score, batch.summaries[index].loss_tokens, cap, bonus)
+            for index, verdict in batch.scores.items()
+        }
 
-    def _teacher_skips(self, step: int) -> bool:
-        """A gate reads the largest entropy of all rollouts, and the advantages wait for grading."""
-        spec = self.method.spec
-        gated = self.method.token_weights or gamma_at(step, self.optimizer.max_steps, self.method)
-        worth_waiting = spec.grades_first or (spec.advantage == "group" and self.quick_grading)
-        return bool(spec.teacher and worth_waiting and not gated)
+    def _advantages(self, batch: Batch) -> list[float]:
+        method, count = self.method, len(batch.summaries)
+        if not isinstance(method, RewardMethod):
+            return [0.0] * count
+        rewards = list(map(self._rewards(batch).get, range(count)))
+        if method.advantage == "group":
+            return group_advantages(rewards, method.group_size)
+        warming_up = batch.step <= method.advantage_warmup
+        return running_advantages(rewards, self.reward_history, warming_up=warming_up)
 
-    def _largest_entropy(self, scores: Mapping[int, TeacherScores]) -> float:
-        after = self.method.entropy_max == "lookahead"
-        parts = [score.lookahead if after else score.entropy for score in scores.values()]
-        entropies = [part for part in parts if part is not None]
-        return float(torch.cat(entropies).max()) if entropies else 0.0
+    def _accumulate_gradient(
+        self, rollouts: Mapping[int, Rollout], statistics: BatchStatistics, timer: PhaseTimer
+    ) -> TokenMeans:
+        """One forward and one backward pass of the student for each micro-batch."""
+        means, trajectories = TokenMeans(), {i: r.trajectory for i, r in rollouts.items()}
+        with self.engine.accumulating():
+            for indices, packed in self.batcher.passes(
+                self.batcher.student, trajectories, at_least=1
+            ):
+                members = {index: rollouts[index] for index in indices}
+                with ExitStack() as held:
+                    teacher = self._teacher_view(members, held, timer)
+                    if members:
+                        self._backward(members, packed, teacher, statistics, means)
+                    else:
+                        self.engine.backward_nothing()
+                    del teacher  # before the next is made
+        return means
 
-    def _rewards(self, batch: Batch) -> list[float]:
-        cap, beta = self.collector.sampling.max_completion_length, self.method.length_bonus or 0.0
-        return [
-            shaped_reward(verdict.score, len(batch.rollouts[index].tokens), cap, beta)
-            for index, verdict in batch.verdicts.items()
+    def _teacher_view(
+        self, members: Mapping[int, Rollout], held: ExitStack, timer: PhaseTimer
+    ) -> TeacherScores | TeacherStates | None:
+        """For one micro-batch. Hidden states are made only now, as a step's would not fit."""
+        if self.method.teacher_output == "distribution":
+            with timer("teacher"):
+                hidden = self._teacher_pass(self.teacher.hidden_states, members)
+            head = held.enter_context(self.teacher.output_head())
+            return TeacherStates(torch.cat([hidden[i] for i in members]), head) if members else None
+        if self.method.teacher_output is None or not members:
+            return None
+        scores = [
+            np.zeros((r.trajectory.loss_tokens, 3))
+            if r.teacher_scores is None
+            else r.teacher_scores
+            for r in members.values()
         ]
+        logprobs, entropy, lookahead = self._tensor(np.concatenate(scores).T.copy())
+        shown = [rollout.teacher_scores is not None for rollout in members.values()]
+        present = self._tensor(np.repeat(shown, list(map(len, scores))), torch.bool)
+        return TeacherScores(logprobs, entropy, lookahead, None if all(shown) else present)
 
-    def _advantages(self, step: int, batch: Batch) -> list[float]:
-        if self.method.spec.advantage == "group":
-            return group_advantages(self._rewards(batch), self.method.group_size or 1)
-        if self.method.spec.advantage == "running":
-            warming_up = step <= (self.method.advantage_warmup or 0)
-            return running_advantages(self._rewards(batch), self.statistics, warming_up=warming_up)
-        return [0.0] * len(batch.rollouts)
+    def _backward(
+        self,
+        members: Mapping[int, Rollout],
+        packed: Packed,
+        teacher: TeacherScores | TeacherStates | None,
+        statistics: BatchStatistics,
+        means: TokenMeans,
+    ) -> None:
+        method, trajectories = self.method, [rollout.trajectory for rollout in members.values()]
+        kept = [each.kept for each in trajectories if each.kept is not None]
+        advantages = np.repeat([statistics.advantages[index] for index in members], packed.counts)
+        inputs = LossInputs(
+            tokens=packed.tokens,
+            counts=packed.counts,
+            advantages=self._tensor(advantages),
+            teacher=teacher,
+            largest_entropy=statistics.largest_entropy,
+            step=statistics.step,
+            last_step=self.optimizer.max_steps,
+            kept=self._tensor(np.concatenate(kept), torch.long) if kept else None,
+        )
+        sampled = self._tensor(np.concatenate([each.sampled_logprobs for each in trajectories]))
+
+        def loss(head: Head, hidden: Tensor) -> Tensor:
+            terms = loss_function(method)(head, hidden, inputs, method)
+            if cap := statistics.importance_cap:
+                old = self._tensor(np.concatenate([r.sampler_logprobs for r in members.values()]))
+                terms = importance_weighted(terms, head, hidden, packed.tokens, old, cap, method)
+            means.add({"loss": terms.losses, **terms.metrics})
+            if method.samples:
+                plain = terms.logprobs if method.score_temperature == 1 else None
+                checks = sampler_checks(head, hidden, packed, sampled, plain, self.worker.params)
+                if statistics.staleness:  # the gap would hold the updates since then, too
+                    del checks["logprob_gap"]
+                means.add(checks)
+            return terms.losses.sum() / statistics.loss_tokens
+
+        self.engine.backward(packed, loss)
+
+    def _tensor(self, values: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.from_numpy(values).to(dtype).to(self.batcher.world.device)

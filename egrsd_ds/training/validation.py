@@ -10,9 +10,10 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.in_training import evaluate_in_place
 from egrsd_ds.evaluation.summary_file import SUMMARY, Subject
+from egrsd_ds.models.trainable import Trainable
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tracking.tracker import Tracker
-from egrsd_ds.training.rollouts import Collector
+from egrsd_ds.training.rollouts import RolloutWorker
 
 logger = logging.getLogger(__name__)
 
@@ -21,9 +22,12 @@ _SEED = 0  # `egrsd eval`'s default, so that all runs and steps are sampled alik
 
 @dataclass(frozen=True)
 class Validation:
+    """The evaluations of one training run."""
+
     settings: TrainSettings
     benchmarks: Benchmarks | None  # on rank 0
-    collector: Collector
+    worker: RolloutWorker
+    trainable: Trainable
     grader: Grader
     folder: Path
     tracker: Tracker | None  # on rank 0
@@ -31,12 +35,13 @@ class Validation:
 
     def run(self, step: int, stop: Callable[[], bool], *, resumed: bool = False) -> None:
         """Evaluate into `eval-<step>` if it is due. After a resume, only if it was cut short."""
-        settings, collector, folder = self.settings, self.collector, self.folder / f"eval-{step}"
+        settings, worker, folder = self.settings, self.worker, self.folder / f"eval-{step}"
         if step == 0 or step % settings.loop.eval_steps:
             return
-        if resumed and collector.world.broadcast((folder / SUMMARY).exists):
+        if resumed and worker.world.broadcast((folder / SUMMARY).exists):
             return
-        assert collector.sampler is not None
+        assert worker.sampler is not None
+        worker.sampler.publish(self.trainable, step)
         subject = Subject(
             model=settings.model.model,
             model_revision=settings.model.model_revision,
@@ -50,10 +55,10 @@ class Validation:
             self.benchmarks,
             settings.protocol,
             settings.prompts,
-            collector.source,
-            collector.sampler,
+            worker.source,
+            worker.sampler,
             self.grader,
-            collector.world,
+            worker.world,
             _SEED,
             folder,
             stop,

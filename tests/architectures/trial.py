@@ -17,10 +17,10 @@ from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import new_lora_config
 from egrsd_ds.models.source import open_source
 from egrsd_ds.training import run_log
-from egrsd_ds.training.step import Stepper
 from tests.architectures.tiny import EncoderDecoder, maker_class, save_tiny
 from tests.support import oracle
 from tests.support.runs import metrics, relative_distance
+from tests.support.steps import watched_steps
 
 TOLERANCE = 1e-4
 # In tokens. Rollouts cross the sliding window, and the chunks of 64 of linear attention.
@@ -84,7 +84,7 @@ def _train_and_compare(name, folder, teacher):
         own = oracle.log_distribution(student, rollout.prompt, rollout.tokens)
         with torch.no_grad():
             taught = oracle.log_distribution(teacher, rollout.teacher_prompt, rollout.tokens)
-            gaps = oracle.picked(own, rollout.tokens) - torch.tensor(rollout.completion.logprobs)
+            gaps = oracle.picked(own, rollout.tokens) - torch.tensor(rollout.logprobs)
         sampler_gap = max(gaps.abs().nan_to_num(torch.inf).max().item(), sampler_gap)
         allowed = taught[0] > -1e4  # some models ban their image tokens
         terms.append(oracle.divergence_terms(own[:, allowed], taught[:, allowed], "forward_kl"))
@@ -127,14 +127,8 @@ def _train(folder):
     """The rollouts of one step, and what the run said about its path."""
     rows = [{"problem": _TEXT[:n], "solution": _TEXT[-n - 3 :]} for n in _PROBLEM_LENGTHS]
     (folder / "problems.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    outcomes, run = [], Stepper.run
-
-    def watched(*arguments):
-        outcomes.append(run(*arguments))
-        return outcomes[-1]
-
     with (
-        mock.patch.object(Stepper, "run", watched),
+        watched_steps() as outcomes,
         mock.patch.object(run_log, "open_tracker") as mlflow,
     ):
         mlflow.return_value.run_id = None

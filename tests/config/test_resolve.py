@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from egrsd_ds import TrainSettings, UserError, resolve_training
-from egrsd_ds.config.methods import METHODS
+from egrsd_ds.config.method_types import METHODS
 
 MODEL = {"model": "org/model"}
 
@@ -45,7 +45,7 @@ def test_a_saved_configuration_is_a_recipe_and_takes_another_method(method, othe
     settings = resolve_training(**first, system_prompt="null", lora_targets=["q_proj"])
     saved = write(settings.to_yaml())
     assert resolve_training(saved) == settings
-    if method == "opd" and METHODS[other].teacher:  # the teacher model was the user's choice
+    if method == "opd" and METHODS[other].teacher_output:  # the teacher model was the user's choice
         second["teacher_model"] = "demo"
     changed = resolve_training(saved, **second if other == "opd" else {"method": other})
     assert changed.method == resolve_training(**second).method

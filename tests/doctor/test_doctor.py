@@ -12,7 +12,7 @@ from egrsd_ds.models import packed_path
 from egrsd_ds.models.attention import packed_attention
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.rollout import recording
-from egrsd_ds.rollout.vllm_samplers import VllmSampler
+from egrsd_ds.rollout.vllm_sampler import VllmSampler
 from egrsd_ds.tracking.store import client
 from egrsd_ds.training.engine import Engine
 from tests.support.runs import ROOT, free_port, launch_command, started
@@ -99,7 +99,7 @@ def test_an_update_that_moves_nothing_fails(doctor, monkeypatch):
 def test_vllm_passes_only_if_it_gets_the_update(doctor, monkeypatch):
     status, text = doctor("--check=vllm")
     assert status == 0 and "passed vllm" in text
-    monkeypatch.setattr(VllmSampler, "_hand_over", lambda *_: None)
+    monkeypatch.setattr(VllmSampler, "_adopt", lambda *_: None)
     status, text = doctor("--check=vllm")
     assert status == 1 and "FAILED vllm sampler and trainer differ" in text
     assert "--rollout hybrid" in text

@@ -19,10 +19,10 @@ from egrsd_ds.evaluation.samples_file import read_samples
 from egrsd_ds.evaluation.summary_file import read_result
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rewards.grader import Grader
-from egrsd_ds.rollout.choice import open_for_evaluation
 from egrsd_ds.tracking.tracker import client
 from egrsd_ds.world import join_world
 from tests.support.models import small_model
+from tests.support.policies import alone
 from tests.support.runs import lines
 
 SMALL = {"limit": 6, "samples": 3}
@@ -161,13 +161,11 @@ def test_a_signal_stops_it_with_the_finished_samples_saved(monkeypatch):
 def test_evaluation_in_place_gives_the_same_samples_and_draws_no_global_number():
     settings, world = resolve_evaluation(**SMALL), join_world()
     source = open_source(settings.model)
-    engine = open_for_evaluation(
-        settings.model, settings.rollout, source, world, window=200, adapters=[]
-    )
+    sampler = alone(rollout="hybrid")
     benchmarks = load_benchmarks(settings.protocol, settings.grading)
     state = torch.get_rng_state()
     with Grader(settings.grading) as grader:
-        shared = (benchmarks, settings.protocol, settings.prompts, source, engine.sampler, grader)
+        shared = (benchmarks, settings.protocol, settings.prompts, source, sampler, grader)
         assert evaluate_in_place(*shared, world, 0, Path("step"), lambda: True) is None
         metrics = evaluate_in_place(*shared, world, 0, Path("step"), lambda: False)
     assert torch.equal(state, torch.get_rng_state())

@@ -8,7 +8,6 @@ import pytest
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.cli.data import main as data_command
-from egrsd_ds.training.step import Stepper
 from tests.support.runs import ROOT, lines, metrics
 
 EXAMPLE = ROOT / "examples" / "voucher_codes"
@@ -60,18 +59,11 @@ def test_rows_without_answers_can_be_previewed(capsys):
 
 
 @pytest.mark.usefixtures("_checkout")
-def test_training_and_evaluation_log_the_reward_functions_values(monkeypatch):
-    steps, run = [], Stepper.run
-
-    def watched(self, *args):
-        steps.append((run(self, *args), self.collector.source.text))
-        return steps[-1][0]
-
-    monkeypatch.setattr(Stepper, "run", watched)
+def test_training_and_evaluation_log_the_reward_functions_values(outcomes):
     done = train(recipe=RECIPE, max_steps=2, batch_size=6)
     by_problem = {row["problem"]: row for row in lines(EXAMPLE / "train.jsonl")}
-    for logged, (outcome, text) in zip(metrics(done.output_dir), steps, strict=True):
-        scores = []
+    for logged, outcome in zip(metrics(done.output_dir), outcomes, strict=True):
+        scores, text = [], outcome.decode
         for problem, rollout in zip(outcome.problems, outcome.rollouts, strict=True):
             row = by_problem[problem.problem]
             scores.append(reward(text(rollout.tokens), row))

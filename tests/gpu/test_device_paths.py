@@ -19,7 +19,7 @@ from egrsd_ds.doctor.replay import check_replay
 from egrsd_ds.doctor.rollouts import bench, check_rollout
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.models.loading import load_policy
-from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.protocol import SamplingParams
@@ -77,7 +77,7 @@ def policy_on(device, attention="sdpa"):
 )
 def test_a_training_pass_stays_on_the_device_and_never_waits(device, attention, demo_adapter):
     policy = policy_on(device, attention)
-    adapters = Adapters.from_folder(policy, demo_adapter)
+    adapters = LoraAdapter.from_folder(policy, demo_adapter)
     policy.checkpoint_activations()
     packed = pack([((1, 2, 3), (4, 5)), ((6,), tuple(range(40)))], policy.device)
 
@@ -114,7 +114,7 @@ def test_decoding_stays_on_the_device_and_never_waits_between_tokens(device, how
 @torch.no_grad()
 def test_a_decoding_step_with_an_adapter_can_be_recorded(device, demo_adapter):
     policy, cache, scratch = policy_on(device), KVCache(slots=3, longest=8), Scratch(3, 8, 1e9)
-    Adapters.from_folder(policy, demo_adapter)
+    LoraAdapter.from_folder(policy, demo_adapter)
     tokens, logits = torch.arange(3, device=device), decoding_head(scratch)
 
     def step():

@@ -150,7 +150,7 @@ from pathlib import Path
 from egrsd_ds.world import join_world
 
 world = join_world(60)
-ranks = world.gather(world.rank)
+ranks = world.all_gather(world.rank)
 if world.is_rank_zero:
     Path(sys.argv[-1]).write_text(str(ranks))
 """

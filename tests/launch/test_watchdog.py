@@ -25,12 +25,11 @@ SLOW_THEN_HUNG = """
 from egrsd_ds.cli.main import main
 from egrsd_ds.launch import watchdog
 from egrsd_ds.rollout.decoding import Decoder
-from egrsd_ds.training.passes import Passes
 from egrsd_ds.training.step import Stepper
 
 if RANK:
     watchdog._SECONDS_TO_LEAVE = 8
-run, decode, learn, now = Stepper.run, Decoder._decode, Passes.learn, {}
+run, decode, learn, now = Stepper.run, Decoder._decode, Stepper._accumulate_gradient, {}
 SPIN = f"import time\\nend = time.time() + {LONGER}\\nwhile time.time() < end: pass"
 
 def counted(self, step, *rest):
@@ -54,7 +53,7 @@ def slow_learn(self, *rest):  # the other rank waits in a group that DeepSpeed m
         threading.Event().wait()
     return learn(self, *rest)
 
-Stepper.run, Decoder._decode, Passes.learn = counted, slow_decode, slow_learn
+Stepper.run, Decoder._decode, Stepper._accumulate_gradient = counted, slow_decode, slow_learn
 sys.exit(main(["train", *sys.argv[1:]]))
 """
 SLEEPY_REWARD = """

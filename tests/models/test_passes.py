@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from egrsd_ds.models import activations, attention
-from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.packing import pack
 from tests.support import oracle
 from tests.support.models import default_adapter, small_model
@@ -31,7 +31,7 @@ MODELS = ["mistral", "gemma4", "gpt_oss", "deepseek_v3", "qwen3_moe", "qwen3_vl"
 
 def held_to_the_oracle(folder, adapter, prepare, share=False):
     _, policy = open_policy(folder)
-    adapters = Adapters.from_folder(policy, default_adapter(adapter, folder))
+    adapters = LoraAdapter.from_folder(policy, default_adapter(adapter, folder))
     prepare(policy)
     packed = pack(PAIRS, policy.device, share=share and policy.shares_prompts)
     found = policy.run(packed, lambda head, hidden: head.logprobs(hidden, packed.tokens))

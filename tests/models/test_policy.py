@@ -10,11 +10,10 @@ import torch
 from transformers import AutoModel, AutoTokenizer
 
 from egrsd_ds import UserError
-from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models import attention
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.rollout.hybrid import HybridSampler
@@ -47,7 +46,7 @@ def test_packed_equals_each_sequence_alone(architecture, small_models, tmp_path,
     folder = small_models(architecture)
     adapter = random_adapter(tmp_path, folder)
     _, policy = open_policy(folder)
-    adapters = Adapters.from_folder(policy, adapter)
+    adapters = LoraAdapter.from_folder(policy, adapter)
     policy.checkpoint_activations()
     plain = oracle.plain_model(folder, adapter)
 
@@ -96,21 +95,19 @@ def test_a_trainable_output_layer_or_a_foreign_adapter_is_refused(small_models, 
     with pytest.raises(UserError, match="'lm_head' is not one of this model's projections"):
         new_lora_config(policy, LoraSettings(lora_targets=("lm_head",)))
     with pytest.raises(UserError, match="does not fit this model"):
-        Adapters.from_folder(policy, demo_adapter)
+        LoraAdapter.from_folder(policy, demo_adapter)
 
 
 def test_the_frozen_teacher_is_the_base_model_whatever_the_student_does(demo_adapter):
     _, policy = open_policy(MODEL_FOLDER)
-    adapters = Adapters.from_folder(policy, demo_adapter)
-    teacher = Teacher(policy, adapters, MethodSettings())
+    adapters = LoraAdapter.from_folder(policy, demo_adapter)
+    teacher = Teacher(policy, adapters)
     scores = []
-    for step in (1, 2):
+    for _ in range(2):
         with teacher.active():
-            scores.append(
-                torch.cat([s.logprobs for s in teacher.score(pack(PAIRS, policy.device))])
-            )
-        adapters.load({name: 3 * weight for name, weight in adapters.weights().items()})
-        teacher.follow(step)
+            scores.append(teacher.scores(pack(PAIRS, policy.device), 1.0)[:, 0])
+        adapters.load({name: 3 * weight for name, weight in adapters.tensors().items()})
+        adapters.update_teacher(1)
     assert torch.equal(*scores)
     expected = plain_logprobs(oracle.plain_model(MODEL_FOLDER)).float()
     torch.testing.assert_close(scores[0], expected, atol=1e-4, rtol=0)

@@ -9,7 +9,6 @@ from transformers import AutoTokenizer
 
 from egrsd_ds import train
 from egrsd_ds.demo import MODEL_FOLDER
-from egrsd_ds.training.step import Stepper
 from tests.support import listed_experts, oracle
 from tests.support.models import default_adapter
 from tests.support.releases import GENERAL, RELEASES, TEXT
@@ -47,9 +46,7 @@ def gradient(run):
 
 
 @pytest.mark.parametrize("name", RELEASES)
-def test_a_step_is_the_full_logits_oracles(name, step_on, tmp_path, monkeypatch, messages):
-    outcomes, run = [], Stepper.run
-    monkeypatch.setattr(Stepper, "run", lambda *a: outcomes.append(run(*a)) or outcomes[-1])
+def test_a_step_is_the_full_logits_oracles(name, step_on, tmp_path, outcomes, messages):
     # The default seed draws within 1e-7 of the edge between two tokens, where rounding decides.
     settings = step_on(name) | {"seed": 1}
     trained = train(**settings, output_dir=tmp_path / "run").adapter
@@ -70,7 +67,7 @@ def test_a_step_is_the_full_logits_oracles(name, step_on, tmp_path, monkeypatch,
     assert relative_distance(gradient(tmp_path / "run"), expected) < 1e-4
     assert all(part.any() for part in expected.values())
     for rollout, logs in zip(rollouts, student, strict=True):
-        sampled = rollout.completion.logprobs
+        sampled = rollout.logprobs
         assert sampled == pytest.approx(oracle.picked(logs, rollout.tokens).tolist(), abs=1e-4)
 
     # PEFT finds a place for every tensor that training wrote, and for no other.

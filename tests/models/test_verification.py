@@ -12,7 +12,7 @@ from egrsd_ds import UserError, evaluate
 from egrsd_ds.cli.main import main
 from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.models import attention
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout import decoding
 from egrsd_ds.rollout.hybrid import HybridSampler
@@ -111,7 +111,7 @@ def test_a_quantized_model_or_an_encoder_decoder_is_refused_in_one_line(releases
 
 def test_towers_hold_no_memory_and_get_no_adapter(releases):
     _, policy = open_policy(releases("gemma4"))
-    adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_targets=("q_proj",))))
+    adapters = LoraAdapter(policy, new_lora_config(policy, LoraSettings(lora_targets=("q_proj",))))
     assert all("language_model" in name for name, _ in policy.model.named_parameters())
     assert {"model.vision_tower", "model.audio_tower"} <= policy.towers.keys()
     assert not [weight for tower in policy.towers.values() for weight in tower.parameters()]

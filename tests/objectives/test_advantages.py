@@ -44,6 +44,6 @@ def test_the_learning_rate_follows_transformers_schedule(shape, warmup):
 
 def test_gamma_goes_from_the_first_step_to_the_last():
     settings = MethodSettings(gamma=1.0, gamma_schedule="cosine", gamma_final=0.0)
-    assert [gamma_at(step, 4, settings) for step in (1, 2, 3, 4)] == pytest.approx(
+    assert [gamma_at(step, 4, settings.spec) for step in (1, 2, 3, 4)] == pytest.approx(
         [1, 0.75, 0.25, 0]
     )

@@ -11,7 +11,7 @@ from egrsd_ds import UserError, resolve_training, train
 from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.models.kv_cache import bytes_per_token
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.planning.machine import for_this_machine
 from egrsd_ds.planning.memory import (
     ACTIVATIONS,
@@ -28,15 +28,16 @@ from egrsd_ds.planning.memory import (
 )
 from egrsd_ds.planning.tracing import Tracer, read_config, trace_models
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.training.passes import Passes
+from egrsd_ds.training.step import Stepper
 from tests.support.models import small_model
 from tests.support.policies import open_policy
 from tests.support.runs import adapter_weights
+from tests.support.steps import plain
 
 PHASES = {
-    "hybrid": (HybridSampler, "generate"),
-    "teacher": (Passes, "score"),
-    "student": (Passes, "_backward"),
+    "hybrid": (HybridSampler, "_generate"),
+    "teacher": (Stepper, "_teacher_pass"),
+    "student": (Stepper, "_backward"),
 }
 
 
@@ -59,7 +60,7 @@ def allocated(monkeypatch):
             changes = (event.nbytes() for event in events if event.name() == "[memory]")
             seen[phase] = max(seen.get(phase, 0), *itertools.accumulate(changes, initial=0))
             if phase == "student":
-                seen["rollouts"] = args[1]
+                seen["rollouts"] = [plain(rollout) for rollout in args[0].values()]
             return result
 
         return watched
@@ -107,7 +108,7 @@ def test_todays_models_are_counted_as_training_holds_them(name, releases):
     given = {"model": releases(name), "dtype": "bfloat16"}
     _, policy = open_policy(given["model"], dtype="bfloat16")
     weights = sum(weight.numel() for weight in policy.parameters())
-    adapters = Adapters(policy, new_lora_config(policy, LoraSettings()))
+    adapters = LoraAdapter(policy, new_lora_config(policy, LoraSettings()))
     _, counted = plan_for(given, device_memory_gb=80)
     assert counted.weights == weights
     assert counted.adapter == sum(weight.numel() for weight in adapters.parameters().values())

@@ -12,15 +12,13 @@ from pathlib import Path
 import torch
 
 from egrsd_ds import UserError
-from egrsd_ds.config.rollout import RolloutSettings
-from egrsd_ds.models.lora import Adapters
-from egrsd_ds.rollout.choice import make_sampler
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.rollout.protocol import Request, SamplingParams
 from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
 from tests.support import oracle
 from tests.support.models import default_adapter
-from tests.support.policies import complete, open_policy
+from tests.support.policies import beside_trainer, complete, open_policy
 from tests.support.releases import tiny_release
 
 
@@ -28,11 +26,10 @@ def gaps(folder, name, dtype):
     model = tiny_release(folder / "model", name)
     adapter = default_adapter(folder / "adapter", model, scale=0.1)
     source, policy = open_policy(model, dtype=dtype)
-    parts = source, policy, Adapters.from_folder(policy, adapter), join_world()
+    parts = source, policy, LoraAdapter.from_folder(policy, adapter)
     requests = [Request(tuple(range(20, 20 + length)), 6, length) for length in (3, 40)]
     with ExitStack() as cleanup:
-        settings = RolloutSettings(rollout="vllm", rollout_batch_size=2)
-        sampler = make_sampler("vllm", settings, *parts, window=64, cleanup=cleanup)
+        sampler = beside_trainer("vllm", *parts, cleanup, 64, rollout="vllm", rollout_batch_size=2)
         completions = complete(sampler, requests, SamplingParams())
 
     @torch.no_grad()

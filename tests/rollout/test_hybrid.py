@@ -6,14 +6,14 @@ import torch
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.head import onednn
 from egrsd_ds.models import kv_cache
-from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.rollout import decoding
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.replay import Replayer
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, random_adapter
-from tests.support.policies import ALONE, complete, open_policy
+from tests.support.policies import ALONE, complete, complete_until, open_policy
 
 ENDS = tuple(range(0, 280, 20))  # so many that random models finish at mixed lengths
 RNG = random.Random(0)
@@ -23,7 +23,7 @@ REQUESTS = [Request(PROMPTS[i // 2 % 5], 5 + 3 * i, stream_seed(0, i)) for i in 
 
 def sampler_for(folder, adapter=None, rows=5, ends=ENDS, **settings):
     _, policy = open_policy(folder, **settings)
-    adapters = Adapters.from_folder(policy, adapter) if adapter else None
+    adapters = LoraAdapter.from_folder(policy, adapter) if adapter else None
     return HybridSampler(policy, adapters, ALONE, ends, rows)
 
 
@@ -84,7 +84,7 @@ def test_greedy_decoding_equals_transformers_generate(demo_adapter):
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_sampling_never_writes_the_weights(dtype, demo_adapter):
     _, policy = open_policy(MODEL_FOLDER, dtype=dtype)
-    sampler = HybridSampler(policy, Adapters.from_folder(policy, demo_adapter), ALONE, ENDS, 4)
+    sampler = HybridSampler(policy, LoraAdapter.from_folder(policy, demo_adapter), ALONE, ENDS, 4)
     before = {name: weight.clone() for name, weight in policy.state_dict().items()}
     complete(sampler, REQUESTS[:2], SamplingParams())
     torch.testing.assert_close(dict(policy.state_dict()), before, rtol=0, atol=0)
@@ -104,9 +104,8 @@ def test_qwen3_keeps_both_end_tokens_but_not_its_own_top_k(mini_qwen3):
 
 
 def test_a_stop_abandons_the_rest(small_models):
-    done = {}
     sampler = sampler_for(small_models("qwen3"))
-    sampler.generate(REQUESTS, SamplingParams(), done.__setitem__, stop=lambda: bool(done))
+    done = complete_until(bool, sampler, REQUESTS, SamplingParams())
     assert 0 < len(done) < 5
 
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from egrsd_ds.head import onednn
 from egrsd_ds.head.output import Head
 from egrsd_ds.models import kv_cache
-from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.packing import pack
 from egrsd_ds.rollout import decoding, hybrid, recording, replay
 from egrsd_ds.rollout.hybrid import HybridSampler
@@ -46,7 +46,7 @@ def replayers(monkeypatch):
 
 def sampled(folder, adapter, rows=5):
     _, policy = open_policy(folder)
-    sampler = HybridSampler(policy, Adapters.from_folder(policy, adapter), ALONE, (), rows)
+    sampler = HybridSampler(policy, LoraAdapter.from_folder(policy, adapter), ALONE, (), rows)
     return complete(sampler, REQUESTS, HOW)
 
 
@@ -147,7 +147,7 @@ def test_lean_layers_compute_the_same_and_copy_only_into_free_memory(
     monkeypatch.setattr(onednn, "ALWAYS_FASTER", fast_onednn)
     folder = small_models("qwen2")  # its q, k and v have a bias
     _, policy = open_policy(folder)
-    Adapters.from_folder(policy, random_adapter(tmp_path, folder))
+    LoraAdapter.from_folder(policy, random_adapter(tmp_path, folder))
     for name, weight in policy.named_parameters():
         if name.endswith("bias"):
             weight.copy_(torch.linspace(-1, 1, len(weight)))
@@ -162,7 +162,7 @@ def test_lean_layers_compute_the_same_and_copy_only_into_free_memory(
 def test_bf16_keeps_an_adapter_that_folding_would_round_away(small_models, tmp_path):
     folder = small_models("qwen3")
     _, policy = open_policy(folder, dtype="bfloat16")
-    Adapters.from_folder(policy, random_adapter(tmp_path, folder, scale=1e-4))
+    LoraAdapter.from_folder(policy, random_adapter(tmp_path, folder, scale=1e-4))
     siblings = sibling_layers(policy)
     layer = siblings[0][1]
     layer.base_layer.weight.fill_(1)

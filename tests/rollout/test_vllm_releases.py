@@ -11,15 +11,13 @@ import pytest
 import torch
 
 from egrsd_ds import UserError
-from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
-from egrsd_ds.models.lora import Adapters
-from egrsd_ds.rollout.choice import make_sampler
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine
 from egrsd_ds.world import join_world
 from tests.support.models import default_adapter
-from tests.support.policies import open_policy
+from tests.support.policies import beside_trainer, open_policy
 from tests.support.runs import ROOT, started
 
 pytestmark = [
@@ -54,9 +52,8 @@ def test_auto_falls_back_on_a_model_that_this_build_cannot_run(
     name, cause, releases, tmp_path, messages
 ):
     source, policy = open_policy(releases(name))
-    adapters = Adapters.from_folder(policy, default_adapter(tmp_path, releases(name)))
-    parts = RolloutSettings(), source, policy, adapters, join_world()
-    assert make_sampler("vllm", *parts, window=64, cleanup=ExitStack()).name == "hybrid"
+    adapters = LoraAdapter.from_folder(policy, default_adapter(tmp_path, releases(name)))
+    assert beside_trainer("vllm", source, policy, adapters, ExitStack(), 64).name == "hybrid"
     assert cause in messages.text
 
 

@@ -9,9 +9,9 @@ import torch
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.errors import UserError
-from egrsd_ds.rollout import choice
+from egrsd_ds.rollout import startup
 from egrsd_ds.rollout.vllm_engine import VllmEngine
-from egrsd_ds.rollout.vllm_samplers import VllmSampler
+from egrsd_ds.rollout.vllm_sampler import VllmSampler
 from tests.rollout import two_ranks_with_vllm
 from tests.rollout.two_ranks_with_vllm import EVALUATION, RUN
 from tests.support.runs import (
@@ -72,7 +72,7 @@ def test_vllm_stays_awake_where_the_trainer_fits_beside_it(
     sleep, free, naps, root, tmp_path, monkeypatch
 ):
     taken, real = [], VllmEngine._sleep
-    monkeypatch.setattr(choice, "free_bytes", lambda *_: free)
+    monkeypatch.setattr(startup, "free_bytes", lambda *_: free)
     monkeypatch.setattr(VllmEngine, "_sleep", lambda self: (taken.append(1), real(self)))
     train(output_dir=tmp_path, vllm_sleep=sleep, **RUN)
     assert len(taken) in naps  # under `auto`, some come before step 1
@@ -80,7 +80,7 @@ def test_vllm_stays_awake_where_the_trainer_fits_beside_it(
 
 
 def test_a_run_warns_when_the_hand_over_is_left_out(tmp_path, monkeypatch, messages):
-    monkeypatch.setattr(VllmSampler, "_hand_over", lambda *_: None)
+    monkeypatch.setattr(VllmSampler, "_adopt", lambda *_: None)
     train(output_dir=tmp_path, **RUN)
     assert "may hold stale weights" in messages.text
 

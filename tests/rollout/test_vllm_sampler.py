@@ -16,13 +16,12 @@ import torch.distributed as dist
 from transformers import GenerationConfig, TopKLogitsWarper, TopPLogitsWarper
 
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.doctor.rollouts import bench
 from egrsd_ds.errors import RunError, UserError
-from egrsd_ds.models.lora import Adapters
+from egrsd_ds.models.adapter_weights import SavedAdapter
+from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.source import open_source
-from egrsd_ds.rollout.choice import make_sampler, open_for_evaluation
 from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, engine_arguments
 from egrsd_ds.rollout.vllm_process import contained
@@ -30,14 +29,13 @@ from egrsd_ds.world import join_world
 from tests.rollout.two_ranks_with_vllm import failing_warm_up
 from tests.support import oracle
 from tests.support.models import random_adapter
-from tests.support.policies import complete, open_policy
+from tests.support.policies import alone, beside_trainer, complete, complete_until, open_policy
 
 pytestmark = [
     pytest.mark.vllm,
     pytest.mark.skipif(not importlib.util.find_spec("vllm"), reason="vLLM is not installed"),
     pytest.mark.skipif(torch.cuda.is_available(), reason="fp32 limits; tests/gpu is for a GPU"),
 ]
-VLLM = RolloutSettings(rollout="vllm")
 HOT = SamplingParams(temperature=2.0)
 
 
@@ -56,12 +54,6 @@ def assert_scored_as(plain, requests, completions):
         assert done.logprobs == pytest.approx(oracle.picked(logs, done.tokens).tolist(), abs=1e-4)
 
 
-def open_vllm(folder, adapters=(), window=300):
-    model = ModelSettings(model=folder)
-    source, world = open_source(model), join_world()
-    return open_for_evaluation(model, VLLM, source, world, window=window, adapters=adapters)
-
-
 class TestBesideATrainer:
     @pytest.fixture(scope="class")
     @staticmethod
@@ -75,7 +67,7 @@ class TestBesideATrainer:
 
     def test_the_same_test_fails_without_the_hand_over(self, trainer, monkeypatch):
         trainer.sample()
-        monkeypatch.setattr(type(trainer.sampler), "_hand_over", lambda *_: None)
+        monkeypatch.setattr(type(trainer.sampler), "_adopt", lambda *_: None)
         assert largest_gap_over_updates(trainer) > 1e-2
 
     def test_base_leaves_the_adapter_out_and_then_puts_it_back(self, trainer):
@@ -114,10 +106,9 @@ class TestBesideATrainer:
 
     def test_completions_arrive_as_they_end_and_a_stop_abandons_the_rest(self, trainer):
         requests = [Request(r.prompt, 1 + 20 * i, i) for i, r in enumerate(trainer.requests)]
-        done = {}
-        trainer.sampler.generate(requests, HOT, done.__setitem__, stop=lambda: bool(done))
+        done = complete_until(bool, trainer.sampler, requests, HOT)
         assert 0 in done and len(done) < len(requests)
-        trainer.sampler.generate([], HOT, lambda *_: pytest.fail("nothing was asked"))
+        assert complete(trainer.sampler, [], HOT) == []
         assert largest_gap_over_updates(trainer) < 1e-4
 
     def test_the_window_is_filled_to_its_last_token_and_never_overrun(self, trainer):
@@ -130,12 +121,12 @@ class TestBesideATrainer:
 
 def test_evaluation_switches_between_adapters_of_any_rank(tmp_path, monkeypatch):
     folders = [random_adapter(tmp_path / str(rank), rank=rank, seed=rank) for rank in (3, 20)]
-    monkeypatch.setattr("egrsd_ds.rollout.choice.load_policy", None)
-    engine, rng = open_vllm(MODEL_FOLDER, folders), random.Random(0)
+    monkeypatch.setattr("egrsd_ds.rollout.startup.load_policy", None)
+    sampler, rng = alone(MODEL_FOLDER, folders), random.Random(0)
     requests = [Request(tuple(rng.choices(range(15, 25), k=140)), 10, i) for i in range(3)]
     for folder in (folders[0], folders[1], None, folders[0]):
-        engine.use(folder)
-        done = complete(engine.sampler, requests, SamplingParams(1.1, 0.95, 20))
+        sampler.publish(folder and SavedAdapter(folder, join_world()), 0)
+        done = complete(sampler, requests, SamplingParams(1.1, 0.95, 20))
         assert_scored_as(oracle.plain_model(MODEL_FOLDER, folder), requests, done)
 
 
@@ -145,7 +136,7 @@ def test_generation_config_gives_its_end_tokens_and_no_sampling_setting(small_mo
         eos_token_id=ends, do_sample=True, top_k=1, temperature=0.01, max_new_tokens=2
     ).save_pretrained(folder)
     requests = [Request((40, 41), 6, seed) for seed in range(30)]
-    done = complete(open_vllm(folder).sampler, requests, SamplingParams())
+    done = complete(alone(folder), requests, SamplingParams())
     assert len({completion.tokens[0] for completion in done}) > 10
     assert {completion.finished for completion in done} == {True, False}
     for completion in done:
@@ -173,12 +164,12 @@ def test_starting_and_closing_vllm_leaves_the_process_as_it_was(tmp_path, monkey
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(2)
         before = process()
-        engine = open_vllm(MODEL_FOLDER)
+        sampler = alone()
         assert process() == before
         VllmEngine.close_last()
         assert process() == before and handler.stream is not None
     with pytest.raises(RunError, match="closed"):
-        complete(engine.sampler, [Request((1,), 1, 0)], HOT)
+        complete(sampler, [Request((1,), 1, 0)], HOT)
 
 
 @pytest.mark.parametrize(("name", "reason"), [("gpt2", "no LoRA support"), ("olmo3", "rewriting")])
@@ -187,25 +178,23 @@ def test_a_model_that_vllm_cannot_train_falls_back_only_under_auto(
 ):
     folder = small_models(name)
     source, policy = open_policy(folder)
-    adapters = Adapters.from_folder(policy, random_adapter(tmp_path, folder))
-    parts = (source, policy, adapters, join_world())
-    options = {"window": 99, "cleanup": ExitStack()}
-    assert make_sampler("vllm", RolloutSettings(), *parts, **options).name == "hybrid"
+    adapters = LoraAdapter.from_folder(policy, random_adapter(tmp_path, folder))
+    parts = (source, policy, adapters, ExitStack(), 99)
+    assert beside_trainer("vllm", *parts).name == "hybrid"
     assert reason in messages.text
     with pytest.raises(UserError, match=reason):
-        make_sampler("vllm", VLLM, *parts, **options)
+        beside_trainer("vllm", *parts, rollout="vllm")
 
 
 def test_an_engine_that_fails_as_it_starts_gives_way_only_under_auto(demo_adapter, messages):
     source, policy = open_policy(MODEL_FOLDER)
-    parts = (source, policy, Adapters.from_folder(policy, demo_adapter), join_world())
-    options = {"window": 99, "cleanup": ExitStack()}
+    parts = (source, policy, LoraAdapter.from_folder(policy, demo_adapter), ExitStack(), 99)
     with failing_warm_up():
-        assert make_sampler("vllm", RolloutSettings(), *parts, **options).name == "hybrid"
+        assert beside_trainer("vllm", *parts).name == "hybrid"
         assert "install a C compiler" in messages.text
         with pytest.raises(UserError, match="Could not find nvcc"):
-            make_sampler("vllm", VLLM, *parts, **options)
-    (done,) = complete(open_vllm(MODEL_FOLDER).sampler, [Request((49,), 2, 0)], HOT)
+            beside_trainer("vllm", *parts, rollout="vllm")
+    (done,) = complete(alone(), [Request((49,), 2, 0)], HOT)
     assert done.tokens
 
 
@@ -232,7 +221,7 @@ def test_vllm_knows_the_arguments_that_it_would_get_on_a_gpu():
 def test_the_kept_tokens_are_the_top_k_within_the_nucleus():
     requests = [Request((16, 10, 17), 8, seed) for seed in range(4)]
     how, plain = SamplingParams(2.0, 0.95, 30, masks=True), oracle.plain_model(MODEL_FOLDER)
-    sizes, sampler = set(), open_vllm(MODEL_FOLDER).sampler
+    sizes, sampler = set(), alone()
     with pytest.raises(UserError, match=r"temperature must be.*--rollout hybrid"):
         complete(sampler, requests, SamplingParams(3.0))
     for done in complete(sampler, requests, how):

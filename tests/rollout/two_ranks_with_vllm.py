@@ -8,13 +8,11 @@ from unittest.mock import patch
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.config.model import ModelSettings
-from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.doctor.rollouts import bench
-from egrsd_ds.models.source import open_source
-from egrsd_ds.rollout.choice import open_for_evaluation
 from egrsd_ds.rollout.protocol import Request, SamplingParams
 from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
+from tests.support.policies import alone, complete_until
 
 RUN = {"rollout": "vllm", "batch_size": 8, "max_steps": 4, "save_steps": 2}
 EVALUATION = {"rollout": "vllm", "limit": 8, "samples": 2}
@@ -31,16 +29,10 @@ def gaps_under_zero3(world):
 
 
 def stop_on_one_rank_of_a_replica(world):
-    model, rollout = ModelSettings(), RolloutSettings(rollout="vllm")
-    engine = open_for_evaluation(
-        model, rollout, open_source(model), world, window=99, adapters=[], tensor_parallel=2
-    )
-    done = {}
+    sampler = alone(max_length=99, tensor_parallel=2)
     requests = [Request((16, 10, 17), 1 + 40 * index, index) for index in range(2)]
-    engine.sampler.generate(
-        requests, SamplingParams(), done.__setitem__, stop=lambda: world.rank == 1 and bool(done)
-    )
-    return sorted(done)
+    stop = bool if world.rank == 1 else lambda done: False
+    return sorted(complete_until(stop, sampler, requests, SamplingParams()))
 
 
 def failing_warm_up():
@@ -52,13 +44,11 @@ def failing_warm_up():
 
 
 def engine_when_one_rank_fails(world):
-    model = ModelSettings()
     with (
         failing_warm_up() if world.rank == 1 else nullcontext(),
-        patch("egrsd_ds.rollout.choice.choose_rollout", return_value="vllm"),  # as on a GPU
+        patch("egrsd_ds.rollout.startup.choose_rollout", return_value="vllm"),  # as on a GPU
     ):
-        parts = model, RolloutSettings(), open_source(model), world
-        return open_for_evaluation(*parts, window=99, adapters=[]).name
+        return alone(rollout="auto", max_length=99).name
 
 
 def main(root):

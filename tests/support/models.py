@@ -7,7 +7,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, Genera
 from egrsd_ds.config.model import LoraSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models.adapter_files import adapter_files
-from egrsd_ds.models.lora import Adapters, new_lora_config
+from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from tests.support.policies import open_policy
 
 SMALL = {
@@ -84,8 +84,8 @@ def random_adapter(folder, model=MODEL_FOLDER, scale=0.02, rank=8, seed=1):
 def default_adapter(folder, model, scale=0.02):
     """An adapter on the trainer's own default targets, that changes the model."""
     _, policy = open_policy(model)
-    adapters = Adapters(policy, new_lora_config(policy, LoraSettings(lora_rank=4, lora_alpha=8)))
-    generator, weights = torch.Generator().manual_seed(1), adapters.weights()
+    adapters = LoraAdapter(policy, new_lora_config(policy, LoraSettings(lora_rank=4, lora_alpha=8)))
+    generator, weights = torch.Generator().manual_seed(1), adapters.tensors()
     for name, weight in weights.items():
         if "lora_B" in name:
             weight.normal_(std=scale, generator=generator)

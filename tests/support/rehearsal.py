@@ -32,7 +32,7 @@ from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from egrsd_ds import train, world
 from egrsd_ds.models import loading
 from egrsd_ds.models.sharding import is_sharded
-from egrsd_ds.training import step
+from egrsd_ds.training import measures, step
 from egrsd_ds.training.engine import Engine
 
 
@@ -70,27 +70,20 @@ class Understudy(world.World):
         pickle.dump(result, self.sent)
         return result
 
-    def any(self, flag):
-        return flag
+    def max(self, number):
+        return number
 
-    def gather(self, value):
-        return [_shifted(value, rank - self.rank) for rank in range(self.size)]
+    def all_gather(self, value):
+        return [value] * self.size
 
+    def union(self, part):
+        moves = range(-self.rank, self.size - self.rank)
+        return dict(sorted((index + by, x) for index, x in part.items() for by in moves))
 
-def _shifted(value, by):
-    """`value` as another rank would have it: what is keyed by a place in the batch moves."""
-    if type(value) is tuple:
-        return tuple(_shifted(part, by) for part in value)
-    if isinstance(value, dict):
-        return {_moved(key, by): part for key, part in value.items()}
-    return value
-
-
-def _moved(key, by):
-    """A place is an index, or a step and an index."""
-    if isinstance(key, tuple):
-        return key[0], key[1] + by
-    return key + by if isinstance(key, int) else key
+    def _all_to_all(self, parcels):
+        """Only rank 0's parcels arrive. With equal rollouts, the others send only to rank 0."""
+        parcel = self.broadcast(lambda: parcels)[self.rank]
+        return [parcel] if parcel else []
 
 
 def product_with_zeros(a, b, out=None):
@@ -155,7 +148,7 @@ def measuring(run, found):
             for name in ("_flush_coalesced_reduction_zero12", "_flush_coalesced_reduction_zero3")
         }
         with (
-            patch.object(step._Clock, "phase", _marked),
+            patch.object(measures.PhaseTimer, "__call__", _marked),
             patch.multiple(DeepSpeedEngine, **reductions),
             profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
         ):
@@ -168,8 +161,8 @@ def measuring(run, found):
             first, last = (bisect.bisect(times, t) for t in (phase.start_ns(), phase.end_ns()))
             name = phase.name().removeprefix("phase/")
             peaks[name] = max(peaks.get(name, 0), *held[first : last + 1])
-        rollout = outcome.rollouts[0]
-        found.update(prompt=len(rollout.prompt), teacher_prompt=len(rollout.teacher_prompt))
+        rollout = outcome.batch.summaries[0]
+        found.update(prompt=rollout.prompt, teacher_prompt=rollout.teacher_prompt)
         return outcome
 
     return measured

@@ -19,16 +19,18 @@ from egrsd_ds.terminal import show_messages
 
 def poison(steps):
     """The last rank's gradient is NaN at these steps."""
-    from egrsd_ds.training.passes import Passes
+    from egrsd_ds.training.step import Stepper
 
-    learn, calls = Passes.learn, iter(range(1, 1000))
+    accumulate = Stepper._accumulate_gradient
 
-    def poisoned(self, rollouts, scores, signals):
-        if next(calls) in steps and self.world.rank == self.world.size - 1:
-            signals = dataclasses.replace(signals, advantages=[float("nan")] * len(rollouts))
-        return learn(self, rollouts, scores, signals)
+    def poisoned(self, rollouts, statistics, timer):
+        world = self.batcher.world
+        if statistics.step in steps and world.rank == world.size - 1:
+            nan = [float("nan")] * len(statistics.advantages)
+            statistics = dataclasses.replace(statistics, advantages=nan)
+        return accumulate(self, rollouts, statistics, timer)
 
-    return patch.object(Passes, "learn", poisoned)
+    return patch.object(Stepper, "_accumulate_gradient", poisoned)
 
 
 def die_in_save(nth):
@@ -47,7 +49,7 @@ if __name__ == "__main__":
     show_messages()
     for entry in json.loads(Path(sys.argv[-1]).read_text()):
         with ExitStack() as faults:
-            faults.enter_context(patch("egrsd_ds.training.metrics.SAMPLES_PER_STEP", 99))
+            faults.enter_context(patch("egrsd_ds.training.saved_rollouts.SAMPLES_PER_STEP", 99))
             for fault in (poison, die_in_save):
                 if fault.__name__ in entry:
                     faults.enter_context(fault(entry.pop(fault.__name__)))

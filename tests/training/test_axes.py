@@ -100,7 +100,7 @@ def renormalised(logs, sampler, tokens, sampling):
 def plain_loss(settings, outcome, student_model, teacher_model, step, sampler_model=None):
     method, sampling, problems = settings.method, settings.sampling, outcome.problems
     tokens = [rollout.tokens for rollout in outcome.rollouts]
-    forced = [rollout.completion.forced for rollout in outcome.rollouts]
+    forced = [rollout.forced for rollout in outcome.rollouts]
     texts = [
         TOKENIZER.decode([*y, *f]).removesuffix("<|im_end|>")
         for y, f in zip(tokens, forced, strict=True)
@@ -111,7 +111,7 @@ def plain_loss(settings, outcome, student_model, teacher_model, step, sampler_mo
         for text, problem, y in zip(texts, problems, tokens, strict=True)
     ]
     advantages = [reward - 0.5 for reward in rewards]
-    if method.spec.advantage == "group":
+    if method.spec.baseline == "group":
         groups = [rewards[at : at + 3] for at in range(0, len(rewards), 3)]
         advantages = [a for group in groups for a in oracle.whitened(group, group)]
     temperature = method.score_temperature
@@ -125,10 +125,10 @@ def plain_loss(settings, outcome, student_model, teacher_model, step, sampler_mo
     ratios = map(oracle.importance_ratios, student, sampler, tokens)
     importance = [ratio.clamp(max=sampling.importance_cap) for ratio in ratios]
     teacher = {}
-    for index, y in enumerate(tokens if method.spec.teacher else ()):
+    for index, y in enumerate(tokens if method.spec.teacher_output else ()):
         if prompt := shown(settings, problems, texts, rewards, index):
             teacher[index] = oracle.log_distribution(teacher_model, prompt, y, temperature).detach()
-    if method.spec.teacher == "distribution":
+    if method.spec.teacher_output == "distribution":
         shared = len(TOKENIZER)
         terms = [
             oracle.divergence_terms(student[i], logs[:, :shared].log_softmax(-1), method.divergence)
@@ -176,13 +176,13 @@ def test_loss_and_gradient_match_the_full_logits_algorithm(
         moments = load_file(before / "optimizer.safetensors")
         assert logged["loss"] == pytest.approx(loss.item(), rel=1e-4, abs=1e-7)
         assert relative_distance({k: moments[f"{k}.exp_avg"] for k in expected}, expected) < 1e-4
-        if method.spec.teacher:
+        if method.spec.teacher_output:
             assert logged["no_reference"] == pytest.approx(1 - taught / len(outcome.rollouts))
     if name in ("sibling", "feedback", "sdpo"):
         assert 0 < logged["no_reference"] < 1
     if name == "forced":
-        cut = [rollout for rollout in outcome.rollouts if not rollout.completion.finished]
-        assert cut and all(len(r.tokens) == 24 and r.completion.forced for r in cut)
+        cut = [rollout for rollout in outcome.rollouts if not rollout.finished]
+        assert cut and all(len(r.tokens) == 24 and r.forced for r in cut)
         assert logged["completion_length"] <= 24 and logged["unanswered"] < logged["truncated"]
 
 
@@ -203,7 +203,7 @@ def test_the_spot_checks_and_the_drift_are_the_plain_formulas(
     demo_adapter, tmp_path, outcomes, monkeypatch
 ):
     monkeypatch.setattr("egrsd_ds.training.metrics.DRIFT_STEPS", 1)
-    monkeypatch.setattr("egrsd_ds.training.spot_checks.TOKENS_PER_ROLLOUT", CAP)
+    monkeypatch.setattr("egrsd_ds.training.measures.TOKENS_PER_ROLLOUT", CAP)
     given = {"max_completion_length": CAP, "top_k": 2, "top_p": 1, "batch_size": 3}
     train(**given, adapter=demo_adapter, max_steps=1, output_dir=tmp_path)
     rollouts, (logged,) = outcomes[0].rollouts, metrics(tmp_path)

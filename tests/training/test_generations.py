@@ -16,7 +16,7 @@ from egrsd_ds.comparison.configuration import deciding_settings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.rollout.decoding import Row
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.training.passes import Passes
+from egrsd_ds.training.step import Stepper
 from tests.support import oracle
 from tests.support.runs import (
     assert_same_run,
@@ -46,13 +46,13 @@ CASES = {
 @pytest.fixture
 def sampled(monkeypatch):
     """How many rollouts each call of the sampler was asked for."""
-    counts, generate = [], HybridSampler.generate
+    counts, generate = [], HybridSampler._generate
 
     def counted(self, requests, *args, **kwargs):
         counts.append(len(requests))
         generate(self, requests, *args, **kwargs)
 
-    monkeypatch.setattr(HybridSampler, "generate", counted)
+    monkeypatch.setattr(HybridSampler, "_generate", counted)
     return counts
 
 
@@ -80,7 +80,7 @@ def test_stale_steps_match_the_full_logits_algorithm(
     assert relative_distance(gradient_at(tmp_path, 3, expected), expected) < 1e-4
 
     ratios, temperature = [], settings.method.score_temperature
-    for own in (outcome.rollouts[index] for index in outcome.passed):
+    for own in (outcome.rollouts[index] for index in outcome.trained):
         both = [
             oracle.log_distribution(model, own.prompt, own.tokens, temperature)
             for model in (student, sampler)
@@ -179,7 +179,7 @@ class TestResuming:
         return shutil.copytree(whole, folder, ignore=shutil.ignore_patterns("adapter", *later))
 
     def test_only_a_checkpoint_within_a_generation_has_the_extra_file(self, whole):
-        files = sorted(whole.glob("*/generation.safetensors"))
+        files = sorted(whole.glob("*/queue.safetensors"))
         assert [file.parent.name[-1] for file in files] == list("12356")
         has_adapter = [any("lora_" in name for name in load_file(file)) for file in files]
         assert has_adapter == [False, False, False, True, True]
@@ -193,15 +193,15 @@ class TestResuming:
         assert lines(run / "rollouts.jsonl") == lines(whole / "rollouts.jsonl")
 
     def test_a_signal_stops_it_between_two_steps(self, whole, tmp_path, monkeypatch):
-        learn = Passes.learn
+        learn = Stepper._accumulate_gradient
 
-        def interrupted(self, rollouts, scores, signals):
-            if signals.staleness == 1:
+        def interrupted(self, rollouts, statistics, timer):
+            if statistics.staleness == 1:
                 os.kill(os.getpid(), signal.SIGUSR1)
-            return learn(self, rollouts, scores, signals)
+            return learn(self, rollouts, statistics, timer)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Passes, "learn", interrupted)
+            patch.setattr(Stepper, "_accumulate_gradient", interrupted)
             assert train(**RUN, output_dir=tmp_path).step == 2
         train(**RUN, output_dir=tmp_path)
         assert_same_run(tmp_path, whole, tolerance=0)

@@ -37,7 +37,7 @@ def sequences(monkeypatch):
 
         return counted
 
-    monkeypatch.setattr(Teacher, "score", counting("teacher", Teacher.score))
+    monkeypatch.setattr(Teacher, "scores", counting("teacher", Teacher.scores))
     monkeypatch.setattr(Engine, "backward", counting("student", Engine.backward))
     return seen
 
@@ -59,7 +59,7 @@ def test_the_update_is_that_of_the_whole_batch(name, demo_adapter, tmp_path, out
     assert logged["loss"] == pytest.approx(loss.item(), rel=1e-4, abs=1e-7)
     assert relative_distance(gradient_at(run, 1, expected), expected) < 1e-4
 
-    needed = [r for r, a in zip(outcome.rollouts, outcome.signals.advantages, strict=True) if a]
+    needed = [r for r, a in zip(outcome.rollouts, outcome.advantages, strict=True) if a]
     assert sequences["student"] == len(needed) < 24
     assert logged["advantage/skipped"] == pytest.approx(logged["advantage/zero"])
     scored = 24 if name in ("gated", "own_gate") else sum(bool(r.teacher_prompt) for r in needed)
@@ -90,7 +90,7 @@ def test_three_ranks_that_skip_match_one_that_does_not(tmp_path, monkeypatch):
     for name in ("gated", "sibling"):
         runs[f"{name}_zero3"] = runs[name] | {"deepspeed": "zero3", "micro_batch_size": 2}
     run_several(tmp_path, 3, runs)
-    monkeypatch.setattr("egrsd_ds.training.skipping.LEAST_ROLLOUTS", 24)
+    monkeypatch.setattr("egrsd_ds.training.step.LEAST_ROLLOUTS", 24)
     for name in runs:
         alone = tmp_path / "alone" / name.removesuffix("_zero3")
         if not alone.exists():

@@ -203,7 +203,7 @@ def test_a_method_makes_no_pass_that_it_does_not_need(method, passes, tmp_path, 
     from egrsd_ds.rollout.decoding import Decoder
 
     seen = set()
-    for name, owner, function in (("sample", Decoder, "run"), ("teacher", Teacher, "score")):
+    for name, owner, function in (("sample", Decoder, "run"), ("teacher", Teacher, "active")):
         real = getattr(owner, function)
         monkeypatch.setattr(owner, function, lambda *a, n=name, f=real: (seen.add(n), f(*a))[1])
     train(output_dir=tmp_path, method=method, max_steps=1, batch_size=1)

@@ -1,0 +1,58 @@
+"""The pairs of features that cannot work together. Every other pair works.
+
+A setting that the chosen method does not read is refused by `methods.unread`.
+`tests/config/test_compatibility.py` walks all pairs.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from egrsd_ds.config.method_types import METHODS
+from egrsd_ds.config.objects import is_in_memory
+from egrsd_ds.errors import UserError
+
+Values = Mapping[str, Any]
+
+# Each feature by the name that a refusal gives it, with a test of the flat settings.
+FEATURES: dict[str, Callable[[Values], object]] = {
+    "--method sft": lambda v: "method" in v and not METHODS[v["method"]].samples,
+    "--force-answer": lambda v: v.get("force_answer"),
+    "--steps-per-generation": lambda v: v.get("steps_per_generation", 1) > 1,
+    "--correct-sampler-gap": lambda v: v.get("correct_sampler_gap"),
+    "--score-temperature": lambda v: v.get("score_temperature", 1) != 1,
+    "--teacher-model": lambda v: v.get("teacher_model"),
+    "--teacher ema or copy": lambda v: v.get("teacher") in ("ema", "copy"),
+    "--reward-function": lambda v: v.get("reward_function"),
+    "--reward-funcs": lambda v: v.get("reward_funcs"),
+    "--lenient": lambda v: v.get("lenient"),
+    "--rollout vllm": lambda v: v.get("rollout") == "vllm",
+    "a model that no files hold": lambda v: is_in_memory(v.get("model")),
+}
+
+_NO_SAMPLES = "sft does not sample."
+REFUSED = {
+    ("--force-answer", "--method sft"): _NO_SAMPLES,
+    ("--steps-per-generation", "--method sft"): _NO_SAMPLES,
+    ("--correct-sampler-gap", "--method sft"): _NO_SAMPLES,
+    ("--correct-sampler-gap", "--score-temperature"): (
+        "the sampler reports its log-probabilities at temperature 1, and at no other temperature."
+    ),
+    ("--teacher-model", "--teacher ema or copy"): (
+        "another model is frozen, so it cannot follow the student. Give one of the two."
+    ),
+    ("--reward-funcs", "--reward-function"): (
+        "each replaces the built-in grader. Give one of the two."
+    ),
+    ("--reward-funcs", "--lenient"): "that is a rule of the built-in grader, which they replace.",
+    ("--rollout vllm", "a model that no files hold"): (
+        "vLLM loads a model from its files. Call its save_pretrained() and give that folder, or "
+        "use --rollout hybrid."
+    ),
+}
+
+
+def check_pairs(values: Values) -> None:
+    """Refuse flat settings that turn on both features of a pair in `REFUSED`."""
+    for (first, second), reason in REFUSED.items():
+        if FEATURES[first](values) and FEATURES[second](values):
+            raise UserError(f"{first} does not work with {second}: {reason}")

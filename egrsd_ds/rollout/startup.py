@@ -1,0 +1,188 @@
+"""Chooses a sampler and starts it, for training, evaluation and users' own loops alike."""
+
+import gc
+import importlib.util
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import torch
+
+from egrsd_ds.config.model import ModelSettings
+from egrsd_ds.config.rollout import RolloutSettings
+from egrsd_ds.errors import UserError
+from egrsd_ds.models.architecture import auto_class
+from egrsd_ds.models.free_memory import free_bytes
+from egrsd_ds.models.loading import choose_dtype, load_policy
+from egrsd_ds.models.lora import LoraAdapter
+from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.source import ModelSource
+from egrsd_ds.models.trainable import Trainable, Weights
+from egrsd_ds.models.verification import describe_path
+from egrsd_ds.rollout.hybrid import HybridSampler
+from egrsd_ds.rollout.protocol import Sampler
+from egrsd_ds.rollout.vllm_engine import (
+    EngineShape,
+    VllmEngine,
+    largest_rank,
+    layer_names,
+    unsupported_reason,
+)
+from egrsd_ds.rollout.vllm_process import INSTALL
+from egrsd_ds.rollout.vllm_sampler import VllmSampler
+from egrsd_ds.world import World
+
+logger = logging.getLogger(__name__)
+
+_SHARE_WHEN_ALONE = 0.9  # of a GPU's free memory
+
+
+@dataclass(frozen=True)
+class Colocation:
+    """The trainer that a sampler shares its device with."""
+
+    policy: Policy
+    trainable: Trainable
+    vllm_sleep: str = "always"
+    fits_in: Callable[[float], bool] = lambda free: False  # whether a step fits in so many bytes
+
+
+def choose_rollout(wanted: str, world: World) -> str:
+    """`hybrid` or `vllm`, alike on all ranks. Under `auto`, a vLLM that cannot start gives way."""
+    if wanted == "hybrid" or (wanted == "auto" and world.device.type != "cuda"):
+        return "hybrid"
+    if not world.any(importlib.util.find_spec("vllm") is None):
+        return "vllm"
+    if wanted == "vllm":
+        raise UserError(
+            f"--rollout vllm needs vLLM on every node: `{INSTALL}`. --rollout hybrid runs without."
+        )
+    logger.info("vLLM is not installed, so the hybrid engine samples. To add it: %s", INSTALL)
+    return "hybrid"
+
+
+def start_sampler(
+    name: str,
+    model: ModelSettings,
+    rollout: RolloutSettings,
+    source: ModelSource,
+    world: World,
+    cleanup: ExitStack,
+    *,
+    max_length: int,
+    weights: Sequence[Weights] = (),
+    tensor_parallel: int = 1,
+    memory_fraction: float | None = None,
+    trainer: Colocation | None = None,
+) -> Sampler:
+    """A sampler for sequences of up to `max_length` tokens, with nothing published yet.
+
+    `name` comes from `choose_rollout`. `weights` show the shapes of all that will be published.
+    vLLM takes `memory_fraction` of a GPU, or else most of what is free, until `cleanup` closes.
+    Every rank must call this.
+    """
+    if name == "vllm":
+        if world.size % tensor_parallel:
+            raise UserError(
+                f"--tensor-parallel {tensor_parallel} needs a multiple of {tensor_parallel} ranks, "
+                f"not {world.size}. Start them with `torchrun --nproc-per-node {tensor_parallel} "
+                f"-m egrsd_ds {'train' if trainer else 'eval'} ...`."
+            )
+        if trainer is None:
+            check_adapters(source, weights)
+        shape = EngineShape(
+            dtype=choose_dtype(model.dtype, world.device),
+            max_length=source.max_length(max_length),
+            rows=rollout.rollout_batch_size,
+            lora_rank=max((largest_rank(each.config()) for each in weights), default=0),
+            lora_layers=layer_names(name for each in weights for name in each.tensors()),
+            memory_fraction=memory_fraction or _free_share(world.device),
+            tensor_parallel=tensor_parallel,
+            sleeps=trainer is not None,
+            stays_awake=trainer is not None and trainer.vllm_sleep == "never",
+        )
+        try:
+            engine = _start_vllm(source, shape, world, weights[0] if weights else None)
+        except UserError as error:
+            if rollout.rollout == "vllm" or tensor_parallel > 1:
+                raise
+            if world.is_rank_zero:
+                logger.warning("The hybrid engine samples in place of vLLM. %s", str(error))
+        else:
+            cleanup.callback(engine.close)
+            if trainer is not None and trainer.vllm_sleep == "auto":
+                _stay_awake_if_room(engine, trainer, world)
+            return VllmSampler(engine)
+        gc.collect()  # an engine that failed halfway may hold a copy of the model
+        torch.cuda.empty_cache()
+    elif tensor_parallel > 1 and trainer is None:
+        raise UserError("--tensor-parallel needs --rollout vllm.")
+    elif tensor_parallel > 1 and world.is_rank_zero:
+        logger.warning("--tensor-parallel has no effect, since the hybrid engine samples.")
+    rows = rollout.rollout_batch_size
+    if trainer is not None:
+        return HybridSampler(trainer.policy, trainer.trainable, world, source.end_tokens, rows)
+    policy = load_policy(source, model, world.device, world=world)
+    logger.info("%s", describe_path(policy))
+    return HybridSampler(policy, None, world, source.end_tokens, rows)
+
+
+def check_adapters(source: ModelSource, adapters: Sequence[Weights]) -> None:
+    """Try each on a model with no weights: vLLM pads or skips what does not fit, in silence."""
+    if not adapters:
+        return
+    with torch.device("meta"):
+        trusted = source.options["trust_remote_code"]
+        skeleton = auto_class(source.config, source.location).from_config(
+            source.config, trust_remote_code=trusted
+        )
+    policy = Policy(skeleton)
+    for adapter in adapters:
+        LoraAdapter.from_weights(policy, adapter).remove()
+
+
+def _start_vllm(
+    source: ModelSource, shape: EngineShape, world: World, trial: Weights | None
+) -> VllmEngine:
+    """An engine that has sampled with `trial` on every rank, or else a `UserError` on every rank.
+
+    Under ZeRO-3 the two samplers could not be mixed.
+    """
+    adapter = None
+    if trial is not None:
+        adapter = trial.config(), {name: x.cpu() for name, x in trial.tensors().items()}
+
+    def check() -> None:
+        if reason := unsupported_reason(source, shape, world):
+            raise UserError(f"vLLM cannot sample here: {reason}. --rollout hybrid can.")
+
+    def start() -> VllmEngine:
+        logger.info("Starting vLLM...")
+        engine = VllmEngine(source, shape, world)
+        engine.rehearse(adapter)
+        return engine
+
+    try:
+        world.together(check)
+        return world.together(start)
+    except UserError:
+        VllmEngine.close_last()
+        raise
+
+
+def _stay_awake_if_room(engine: VllmEngine, trainer: Colocation, world: World) -> None:
+    """Sleeping moves the model over the bus twice a step. The fullest rank decides for all."""
+    with engine.awake():
+        free = min(world.all_gather(free_bytes(world.device, world.local_size)))
+    if world.broadcast(lambda: trainer.fits_in(free)):
+        engine.stay_awake()
+
+
+def _free_share(device: torch.device) -> float:
+    if device.type != "cuda":
+        return _SHARE_WHEN_ALONE
+    VllmEngine.close_last()
+    torch.cuda.empty_cache()
+    free, total = torch.cuda.mem_get_info(device)
+    return _SHARE_WHEN_ALONE * free / total

@@ -1,0 +1,136 @@
+"""The rollouts that are waiting for their step, and when the sampler is given more to do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from egrsd_ds.data.problem import Problem
+from egrsd_ds.models.adapter_weights import AdapterWeights
+from egrsd_ds.models.trainable import Trainable
+from egrsd_ds.training.batch import Batch, Rollout
+from egrsd_ds.training.micro_batches import MicroBatcher
+from egrsd_ds.training.queue_file import SavedQueue
+from egrsd_ds.training.rollouts import Place, RolloutWorker
+
+T = TypeVar("T")
+
+
+@dataclass
+class RolloutQueue:
+    """Hands out each step's batch, and refills itself for --steps-per-generation steps at a time.
+
+    A refill publishes the student once and submits all of those steps' requests, so their rollouts
+    share a `policy_version`. A run that ends sooner submits only what it needs, and keeps the
+    published weights, so that a resume with more steps samples what the longer run would have.
+    Every rank must make each call.
+    """
+
+    worker: RolloutWorker
+    trainable: Trainable
+    batcher: MicroBatcher
+    batch_size: int  # problems in a step
+
+    def __post_init__(self) -> None:
+        self._world = self.worker.world
+        self._steps = range(0)  # those that the last refill was for
+        self._published: AdapterWeights | None = None  # while some of `_steps` are not sampled
+        self._waiting: dict[int, dict[int, Rollout]] = {}  # this rank's, by step and index
+        self._batches: dict[int, Batch] = {}  # those of them whose grading has begun
+
+    def take(
+        self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
+    ) -> Batch | None:
+        """This rank's share of `step`, or None on every rank if any was told to stop.
+
+        `problems` has this step and those that may be sampled with it. Only rank 0 fills the lists.
+        """
+        steps = self._steps
+        if step not in steps:
+            steps = range(step, step + self.worker.sampling.steps_per_generation)
+        if self._world.any(stop()):
+            return None
+        if due := [later for later in problems if later in steps and later not in self._batches]:
+            size = self.worker.method.group_size
+            repeated = {
+                (later, at * size + member): problem
+                for later in due
+                for at, problem in enumerate(problems[later])
+                for member in range(size)
+            }
+            share = self._world.exchange(repeated, self._rank_of)
+            missing = [later for later in due if later not in self._waiting]
+            if missing and not self._refill(step, steps, missing, share, stop):
+                return None
+            for later in due:  # in order, so that no step waits for a later one's grading
+                mine = _of_step(later, share)
+                self._batches[later] = self.worker.batch(later, mine, self._waiting[later])
+        del self._waiting[step]
+        return self._batches.pop(step)
+
+    def state(self) -> SavedQueue | None:
+        """What a checkpoint must hold, whole on rank 0. None if the next step refills anyway."""
+        if not (self._waiting or self._published):
+            return None
+        held = {(s, i): r for s, rollouts in self._waiting.items() for i, r in rollouts.items()}
+        weights = self._published.tensors() if self._published else {}
+        return SavedQueue(self._steps, self._world.gather(held), weights)
+
+    def restore(self, saved: SavedQueue | None) -> None:
+        """Take up the `state` that rank 0 has read. The rollouts are graded again."""
+
+        def outline() -> tuple[SavedQueue, set[int]]:
+            assert saved is not None
+            return replace(saved, rollouts={}), {step for step, _ in saved.rollouts}
+
+        shared, steps = self._world.broadcast(outline)
+        share = self._world.exchange(saved.rollouts if saved else {}, self._rank_of)
+        self._steps, self._waiting = shared.steps, {s: _of_step(s, share) for s in sorted(steps)}
+        if shared.weights:
+            self._published = AdapterWeights(self.trainable.config(), shared.weights)
+
+    def _rank_of(self, place: Place) -> int:
+        """Rollouts go round the ranks in turn, from one step into the next."""
+        step, index = place
+        earlier = (step - 1) * self.batch_size * self.worker.method.group_size
+        return (earlier + index) % self._world.size
+
+    def _refill(
+        self,
+        step: int,
+        steps: range,
+        missing: Sequence[int],
+        problems: Mapping[Place, Problem],
+        stop: Callable[[], bool],
+    ) -> bool:
+        """Sample the `missing` ones of `steps`. If it is stopped, nothing changes."""
+        if self.worker.sampler is not None:
+            self.worker.sampler.publish(self._published or self.trainable, steps.start - 1)
+        wanted = {place: problem for place, problem in problems.items() if place[0] in missing}
+        sampled = self.worker.sample(wanted, step, stop)
+        if sampled is None:
+            return False
+        for later in missing:
+            rollouts = _of_step(later, sampled)
+            self._waiting[later] = rollouts if later == steps.start else self._rescored(rollouts)
+        self._steps = steps
+        if steps[-1] in missing:
+            self._published = None
+        elif step == steps.start:
+            self._published = AdapterWeights(self.trainable.config(), self.trainable.tensors())
+        return True
+
+    def _rescored(self, rollouts: dict[int, Rollout]) -> dict[int, Rollout]:
+        """A sampler reports log-probabilities at temperature 1, so another takes a pass."""
+        temperature = self.worker.method.score_temperature
+        if temperature == 1:
+            return rollouts
+        trajectories = {index: rollout.trajectory for index, rollout in rollouts.items()}
+        earlier = self._published
+        with self.trainable.holding(earlier.tensors()) if earlier else nullcontext():
+            found = self.batcher.logprobs(trajectories, temperature)
+        return {i: replace(r, rescored=tuple(found[i].tolist())) for i, r in rollouts.items()}
+
+
+def _of_step(step: int, items: Mapping[Place, T]) -> dict[int, T]:
+    return {index: item for (at, index), item in items.items() if at == step}

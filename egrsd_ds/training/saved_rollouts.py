@@ -1,0 +1,71 @@
+"""A step's rollouts as rows of JSON: a few samples for the logs, and all for --save-rollouts."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from egrsd_ds.training.rollouts import RolloutWorker
+from egrsd_ds.training.step import StepResult
+
+SAMPLES_PER_STEP = 4
+
+Row = dict[str, Any]
+
+
+def sample_rows(result: StepResult, worker: RolloutWorker) -> list[Row]:
+    """On rank 0: a few rollouts as text, spread over the problems. Every rank must call this."""
+    batch, rows = result.batch, {}
+    count = len(batch.summaries)
+    for index in range(0, count, max(count // SAMPLES_PER_STEP, 1))[:SAMPLES_PER_STEP]:
+        if index not in batch.rollouts:
+            continue
+        trajectory, problem = batch.rollouts[index].trajectory, batch.problems[index]
+        rows[index] = {
+            "step": batch.step,
+            "problem": problem.problem,
+            "completion": worker.source.text(trajectory.response),
+            "tokens": trajectory.loss_tokens,
+            "gold": problem.answer,
+        }
+        if verdict := batch.verdicts.get(index):
+            graded = {"answer": verdict.answer, "reward": result.rewards.get(index)}
+            rows[index] = {**verdict.extra, **rows[index], **graded}
+    return list(worker.world.gather(rows).values())
+
+
+def trajectory_rows(result: StepResult, worker: RolloutWorker) -> Iterator[Row]:
+    """On rank 0: the whole batch in order, with all that its update was made from.
+
+    Every rank must run through this. It fetches a rank's worth of rollouts at a time.
+    """
+    count, world = len(result.batch.summaries), worker.world
+    at_once = -(-count // world.size)
+    for start in range(0, count, at_once):
+        held = (index for index in result.batch.rollouts if start <= index < start + at_once)
+        yield from world.gather({index: _row(index, result, worker) for index in held}).values()
+
+
+def _row(index: int, result: StepResult, worker: RolloutWorker) -> Row:
+    rollout, problem = result.batch.rollouts[index], result.batch.problems[index]
+    trajectory = rollout.trajectory
+    reply = {"role": "assistant", "content": worker.source.text(trajectory.response)}
+    row: Row = {
+        "tokens": trajectory.tokens,
+        "loss_mask": [int(has_loss) for has_loss in trajectory.loss_mask],
+        "logprobs": trajectory.logprobs,
+        "reward": result.rewards.get(index),
+        "advantage": result.statistics.advantages[index],
+        "policy_version": trajectory.policy_version,
+        "messages": [*worker.prompts.student.messages(problem), reply],
+        "group": index // worker.method.group_size,
+        "prompt_length": trajectory.prompt_length,
+        "finished": trajectory.finished,
+    }
+    if worker.method.teacher_output:
+        row["teacher_prompt"] = rollout.teacher_prompt
+    if trajectory.kept is not None:
+        row["kept"] = [[token for token in ids if token >= 0] for ids in trajectory.kept.tolist()]
+    if rollout.rescored:
+        row["rescored_logprobs"] = rollout.rescored
+    if (verdict := result.batch.verdicts.get(index)) and verdict.rewards:
+        row |= {"rewards": verdict.rewards, "extra": verdict.extra}
+    return row
