@@ -5,7 +5,7 @@
 
 It uses transformers, PEFT, torch and the public names of egrsd_ds, on one device. Beside the
 trainer it lacks ranks, packing, checkpoints, logging, the other methods, and any handling of a
-reference that overflows the window. Copy it to try an idea.
+reference that overflows the window. It reads only the settings that it names.
 """
 
 import argparse

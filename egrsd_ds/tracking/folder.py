@@ -52,18 +52,22 @@ def locked(folder: str | Path) -> Iterator[Path]:
     except OSError as error:
         raise _unwritable(folder, error) from None
     _held.add(descriptor)
+    earlier = None
     try:
-        _acquire(descriptor, folder)
+        earlier = _acquire(descriptor, folder)
         yield folder
     finally:
         if descriptor in _held:
             _held.remove(descriptor)
+            if earlier is not None:  # so that a job which was refused has changed nothing
+                _label(descriptor, earlier)
             with contextlib.suppress(OSError):
                 fcntl.flock(descriptor, fcntl.LOCK_UN)
             os.close(descriptor)
 
 
-def _acquire(descriptor: int, folder: Path) -> None:
+def _acquire(descriptor: int, folder: Path) -> bytes:
+    """Take the lock and write who holds it. Returns what the file said before."""
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
@@ -79,9 +83,15 @@ def _acquire(descriptor: int, folder: Path) -> None:
     holder = f"process {os.getpid()} on {socket.gethostname()}, since {time.strftime('%F %T')}"
     if job := os.environ.get("SLURM_JOB_ID"):
         holder += f", Slurm job {job}"
+    earlier = os.pread(descriptor, 200, 0)
+    _label(descriptor, f"{holder}\n".encode())
+    return earlier
+
+
+def _label(descriptor: int, text: bytes) -> None:
     with contextlib.suppress(OSError):  # on a full disk the lock holds without its label
         os.ftruncate(descriptor, 0)
-        os.pwrite(descriptor, f"{holder}\n".encode(), 0)
+        os.pwrite(descriptor, text, 0)
 
 
 def _unwritable(folder: Path, error: OSError) -> UserError:

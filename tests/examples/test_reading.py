@@ -96,18 +96,20 @@ def test_the_whole_example_beats_a_guess_among_the_facts_by_20_points(messages):
 
 
 def test_the_pages_feedback_and_gate_train():
-    Path("own.py").write_text("\n".join(snippets(PAGE.partition("## Python API")[0])))
+    Path("own.py").write_text("\n".join(snippets(PAGE)))
     given = {"reward_function": "own.py:reward", "token_weights": "own.py:gate"}
     run = train(recipe=RECIPE, **given, reference="feedback", max_steps=1, batch_size=4)
     (logged,) = metrics(run.output_dir)
     assert logged["no_reference"] == logged["accuracy"] < 1
     assert 0.5 <= logged["gate"] < 1 and logged["grad_norm"] > 0
+    run = train(recipe=RECIPE, reward_funcs="own.py:accuracy", max_steps=1, batch_size=4)
+    assert metrics(run.output_dir, "rewards/accuracy") == [logged["accuracy"]]
 
 
 def test_the_pages_python_runs_and_its_trainer_moves_only_the_adapter():
     names = {}
-    for snippet in snippets(PAGE.partition("## Python API")[2]):
+    for snippet in snippets((ROOT / "docs" / "python.md").read_text()):
         exec(snippet, names)  # the page's own text, never a model's
-    assert names["run"].step == 2 and names["result"].folder.is_dir()
+    assert metrics(names["run"].output_dir, "rewards/brevity") and names["result"].folder.is_dir()
     moved = {name for name, w in names["model"].named_parameters() if w.grad is not None}
     assert moved and all("lora_" in name for name in moved) and names["loss"].isfinite()

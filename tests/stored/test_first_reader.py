@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -12,11 +10,11 @@ from egrsd_ds import evaluate, train
 from egrsd_ds.cli import sweep
 from egrsd_ds.evaluation.samples_file import read_samples
 from egrsd_ds.evaluation.summary_file import read_result
-from tests.support.runs import assert_same_run, environment, lines
+from tests.support.released import FIRST, run_released
+from tests.support.runs import assert_same_run, lines
 
 pytestmark = pytest.mark.long
 
-RELEASE = "2b35155"
 BENCHMARK = {"benchmark": "sums.jsonl", "samples": 1, "max_new_tokens": 8}
 RUN = {"dataset": "sums.jsonl", "save_steps": 1, "eval_steps": 2, "max_completion_length": 8}
 RUN |= BENCHMARK
@@ -24,7 +22,6 @@ SWEEP = ["--dataset=sums.jsonl", "--benchmark=sums.jsonl", "--samples=1", "--max
 SWEEP += ["--max-steps=1", "--max-completion-length=8", "--output-dir=sweep"]
 SCRIPT = f"""
 import egrsd_ds, egrsd_ds.cli.sweep
-assert "release" in egrsd_ds.__file__
 egrsd_ds.train(output_dir="run", max_steps=2, **{RUN})
 egrsd_ds.train(output_dir="unbroken", max_steps=4, **{RUN})
 egrsd_ds.evaluate(output_dir="eval", **{BENCHMARK})
@@ -35,19 +32,10 @@ egrsd_ds.cli.sweep.main({["--grid=seed=1", *SWEEP]})
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     code, work = tmp_path_factory.mktemp("release"), tmp_path_factory.mktemp("work")
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=Path(__file__).parents[2], capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip("needs the repository's history")
-    subprocess.run(["tar", "x"], cwd=code, input=archive.stdout, check=True)
     rows = [{"body": f"{n}+1", "question": f"+{n}", "answer": 2 * n + 1} for n in range(4)]
     rows = [row | {"solution": f"\\boxed{{{row['answer']}}}"} for row in rows]
     (work / "sums.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
-    store = f"sqlite:///{work}/mlflow.db"
-    variables = environment(PYTHONPATH=str(code), MLFLOW_TRACKING_URI=store)
-    subprocess.run([sys.executable, "-c", SCRIPT], cwd=work, env=variables, check=True)
-    return work, store
+    return work, run_released(FIRST, SCRIPT, code, work)
 
 
 @pytest.fixture(autouse=True)

@@ -1,0 +1,93 @@
+"""Every pair of features either trains, or is refused by name as the settings are made."""
+
+import itertools
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+from egrsd_ds import UserError, resolve_training, train
+from egrsd_ds.config.compatibility import FEATURES, REFUSED
+from egrsd_ds.demo import MODEL_FOLDER
+from tests.support.runs import metrics
+
+VLLM = "--rollout vllm"
+NOT_READ_BY_SFT = ("--score-temperature", "--teacher-model", "--teacher ema or copy")
+
+
+def changed_model():
+    model = AutoModelForCausalLM.from_pretrained(MODEL_FOLDER)
+    with torch.no_grad():
+        model.model.norm.weight.mul_(1.01)
+    return model
+
+
+def lengths(completions, **_):
+    return [len(text) % 3 for text in completions]
+
+
+TURNED_ON = {
+    "--method sft": {"method": "sft"},
+    "--force-answer": {"force_answer": 2},
+    "--steps-per-generation": {"steps_per_generation": 2},
+    "--correct-sampler-gap": {"correct_sampler_gap": True},
+    "--score-temperature": {"score_temperature": 1.5},
+    "--teacher-model": {"teacher_model": "demo"},
+    "--teacher ema or copy": {"teacher": "ema"},
+    "--reward-function": {"reward_function": lambda text, row: len(text) % 3},
+    "--reward-funcs": {"reward_funcs": [lengths]},
+    "--lenient": {"lenient": True},
+    VLLM: {"rollout": "vllm"},
+    "a model that no files hold": {"model": changed_model},
+}
+PAIRS = set(map(frozenset, itertools.combinations(FEATURES, 2)))
+BAD = set(map(frozenset, REFUSED)) | {frozenset(("--method sft", x)) for x in NOT_READ_BY_SFT}
+
+
+def settings_with(features):
+    given = {k: v for name in features for k, v in TURNED_ON[name].items()}
+    given |= {"model": given["model"]()} if "model" in given else {}
+    return {"recipe": "demo", "max_steps": 2, "batch_size": 2, "max_completion_length": 6} | given
+
+
+def covering(pairs, features):
+    """A few sets of `features` with no bad pair in them, which together hold all of `pairs`."""
+    left, found = set(pairs), []
+    while left:
+        chosen = min(map(sorted, left))
+        for name in features:
+            if name not in chosen and not any({name, other} in BAD for other in chosen):
+                chosen.append(name)
+        left -= set(map(frozenset, itertools.combinations(chosen, 2)))
+        found.append(chosen)
+    return found
+
+
+WORKING = PAIRS - BAD
+RUNS = covering({x for x in WORKING if VLLM not in x}, [x for x in FEATURES if x != VLLM])
+VLLM_RUNS = covering({x for x in WORKING if VLLM in x}, list(FEATURES))
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_each_feature_is_recognised_only_when_it_is_on(name):
+    values = resolve_training(**settings_with([name])).flat()
+    assert [other for other, is_on in FEATURES.items() if is_on(values)] == [name]
+
+
+@pytest.mark.parametrize("pair", sorted(map(sorted, BAD)), ids=" with ".join)
+def test_a_pair_that_cannot_work_is_refused_by_name(pair):
+    with pytest.raises(UserError) as refusal:
+        resolve_training(**settings_with(pair))
+    words = [name.removeprefix("--method ").partition(" ema")[0] for name in pair]
+    assert all(word in str(refusal.value) for word in words)
+
+
+@pytest.mark.parametrize(
+    "features", [*RUNS, *(pytest.param(run, marks=pytest.mark.vllm) for run in VLLM_RUNS)], ids=str
+)
+def test_every_other_pair_trains(features, tmp_path):
+    if VLLM in features:
+        pytest.importorskip("vllm")
+    train(**settings_with(features), output_dir=tmp_path)
+    assert min(metrics(tmp_path, "grad_norm")) > 0 and len(metrics(tmp_path)) == 2
+    assert metrics(tmp_path)[0].get("logprob_gap", 0) < 1e-4

@@ -1,0 +1,76 @@
+"""Trains again from a run's saved rollouts, with nothing but torch, transformers and PEFT.
+
+python replay.py MODEL RUN ...    (writes RUN/replayed)
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+import yaml
+from peft import LoraConfig, get_peft_model
+from transformers import AutoModelForCausalLM
+
+
+def distributions(model, tokens, mask):
+    """[tokens with a loss, vocabulary]"""
+    logits = model(input_ids=torch.tensor([tokens])).logits[0, :-1]
+    return logits[torch.tensor(mask[1:], dtype=torch.bool)].log_softmax(-1)
+
+
+def step_loss(model, rows, step, config):
+    teachers = []
+    with torch.no_grad(), model.disable_adapter():
+        for row in rows:
+            prompt, start = row.get("teacher_prompt", [0]), row["prompt_length"]
+            mask = [0] * len(prompt) + row["loss_mask"][start:]
+            teachers.append(distributions(model, prompt + row["tokens"][start:], mask))
+    entropies = [-(logs.exp() * logs).sum(-1) for logs in teachers]
+    largest, losses = max(1, *(float(entropy.max()) for entropy in entropies)), []
+    for row, teacher, entropy in zip(rows, teachers, entropies, strict=True):
+        has_loss = torch.tensor(row["loss_mask"], dtype=torch.bool)
+        tokens = torch.tensor(row["tokens"])[has_loss, None]
+        student = distributions(model, row["tokens"], row["loss_mask"])
+        logprobs, advantage = student.gather(1, tokens)[:, 0], torch.tensor(row["advantage"])
+        if config["method"] == "opsd":
+            loss = (teacher.exp() * (teacher - student)).sum(-1)
+        elif config["method"] == "grpo":
+            kept = torch.stack([student[t, ids].logsumexp(0) for t, ids in enumerate(row["kept"])])
+            loss = -advantage * (logprobs - kept)
+        else:
+            ratio = (advantage.sign() * (teacher.gather(1, tokens)[:, 0] - logprobs.detach())).exp()
+            gate = (1 - config["gamma"] * entropy / largest).clamp(0.1, 1)
+            loss = -advantage * ratio.clamp(0.8, 1.2) * gate * logprobs
+        if row["policy_version"] < step - 1:
+            sampler = torch.tensor(row["logprobs"])[has_loss]
+            loss = loss * (logprobs.detach() - sampler).exp().clamp(max=config["importance_cap"])
+        losses.append(loss)
+    return torch.cat(losses).mean()
+
+
+def replay(model_folder, run, output):
+    config = yaml.safe_load((run / "config.yaml").read_text())
+    base = AutoModelForCausalLM.from_pretrained(model_folder)
+    lora = LoraConfig(
+        r=config["lora_rank"], lora_alpha=config["lora_alpha"], target_modules="all-linear"
+    )
+    torch.manual_seed(config["seed"])
+    model = get_peft_model(base, lora).eval()
+    weights = [weight for weight in model.parameters() if weight.requires_grad]
+    adam = torch.optim.AdamW(
+        weights, config["learning_rate"], eps=config["adam_epsilon"], weight_decay=0
+    )
+    for step in range(1, config["max_steps"] + 1):
+        lines = (run / "rollouts" / f"step-{step}.jsonl").read_text().splitlines()
+        step_loss(model, list(map(json.loads, lines)), step, config).backward()
+        torch.nn.utils.clip_grad_norm_(weights, config["max_grad_norm"])
+        adam.step()
+        adam.zero_grad()
+    model.save_pretrained(output)
+
+
+if __name__ == "__main__":
+    for run in sys.argv[2:]:
+        replay(sys.argv[1], Path(run), Path(run) / "replayed")
+    assert "egrsd_ds" not in sys.modules

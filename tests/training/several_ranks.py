@@ -1,0 +1,125 @@
+"""Everything of `test_ranks.py` that needs several ranks, in one job."""
+
+import json
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+from unittest.mock import patch
+
+import torch.distributed as dist
+from peft import PeftModel
+from transformers import AutoModelForCausalLM
+
+from egrsd_ds import UserError, train
+from egrsd_ds.demo import MODEL_FOLDER
+from egrsd_ds.demo.task import demo_problems
+from egrsd_ds.launch import launch_layout
+from egrsd_ds.models import verification
+from egrsd_ds.training.step import Stepper
+from tests.support.runs import adapter_weights, relative_distance
+
+RUN = {"max_steps": 2, "batch_size": 3, "adam_epsilon": 1e-5, "save_rollouts": True}
+GROUPS = RUN | {"group_size": 4, "max_completion_length": 40}
+
+
+def rank_in_group(prompts, completions, **_):
+    """It compares the rollouts of a problem, and so must be given all of them."""
+    pairs = list(zip(prompts, completions, strict=True))
+    return [sum(p == q and text > other for q, other in pairs) / 3 for p, text in pairs]
+
+
+def on_the_last_rank(fault):
+    layout = launch_layout()
+    return fault if layout.rank == layout.size - 1 and layout.size > 1 else ExitStack()
+
+
+def paths_differ(folder):
+    failure = verification.Unsupported("one rank's kernel failed")
+    with on_the_last_rank(patch.object(verification, "_check_our_decoding", side_effect=failure)):
+        train(**GROUPS, method="reinforce", output_dir=folder)
+
+
+def objects(folder, start, deepspeed):
+    model = PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(MODEL_FOLDER), start)
+    rows = [{"prompt": each.problem} for each in demo_problems("train")[:9]]
+    given = GROUPS | {"max_completion_length": 12, "temperature": 2.0, "deepspeed": deepspeed}
+    given |= {"recipe": "demo", "method": "grpo", "reward_funcs": [rank_in_group]}
+    result = train(**given, model=model, dataset=rows, output_dir=folder)
+    live = {k.replace(".default", ""): x for k, x in model.state_dict().items() if "lora_" in k}
+    return relative_distance(live, adapter_weights(result.adapter))
+
+
+def received_in_a_step(folder):
+    """Bytes of Python values that arrive, with as much work for each rank whatever their number."""
+    sizes, received = [], [0]
+    loads, run = dist.distributed_c10d._tensor_to_object, Stepper.run
+
+    def unpickled(tensor, size, group):
+        received[0] += int(size)
+        return loads(tensor, size, group)
+
+    def all_to_all(output, *args, real=dist.all_to_all_single, **named):
+        received[0] += output.nbytes
+        return real(output, *args, **named)
+
+    def counted(*args):
+        result = run(*args)
+        sizes.append(received[0])
+        return result
+
+    given = {"method": "sdpo", "group_size": 2, "batch_size": 4 * launch_layout().size}
+    with (
+        patch.object(dist.distributed_c10d, "_tensor_to_object", unpickled),
+        patch.object(dist, "all_to_all_single", all_to_all),
+        patch.object(Stepper, "run", counted),
+    ):
+        # A long system prompt stands for long rollouts, at little cost in time.
+        train(
+            **given,
+            system_prompt="1+2" * 150,
+            max_steps=2,
+            max_completion_length=2,
+            output_dir=folder,
+        )
+    return sizes[1] - sizes[0]
+
+
+def failure_on_one_rank(folder, **given):
+    try:
+        train(**RUN | {"max_steps": 3, "max_completion_length": 4}, **given, output_dir=folder)
+    except (UserError, RuntimeError) as error:
+        return str(error)
+
+
+def main(root, start):
+    layout = launch_layout()
+    is_last = layout.rank == layout.size - 1
+
+    def reward(completions, trainer_state, **_):
+        return [1 / (not (is_last and trainer_state.global_step == 1))] * len(completions)
+
+    def callback(step, metrics):
+        if is_last and step == 2:
+            raise RuntimeError("the callback broke")
+
+    paths_differ(root / "paths")
+    train(
+        **GROUPS,
+        method="sdpo",
+        sibling_reasoning=True,
+        micro_batch_size=2,
+        output_dir=root / "sdpo",
+    )
+    found = {
+        "written back": [
+            objects(root / f"objects-{stage}", start, stage) for stage in ("zero2", "zero3")
+        ],
+        "received": received_in_a_step(root / "traffic"),
+        "reward": failure_on_one_rank(root / "reward", reward_funcs=reward),
+        "callback": failure_on_one_rank(root / "callback", callbacks=callback),
+    }
+    (root / f"rank-{layout.rank}.json").write_text(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2])

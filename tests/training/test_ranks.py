@@ -1,0 +1,57 @@
+"""Three ranks that differ, fail alone or were handed objects. One rank is the oracle."""
+
+import json
+
+import pytest
+
+from tests.support.runs import ROOT, assert_same_run, launch_command, lines, started
+from tests.training import several_ranks
+
+pytestmark = pytest.mark.xdist_group("ranks")
+
+
+@pytest.fixture(scope="module")
+def jobs(tmp_path_factory, demo_adapter):
+    """The folder of the job on each number of ranks."""
+    folders = {ranks: tmp_path_factory.mktemp(f"ranks-{ranks}") for ranks in (1, 3)}
+    for ranks, folder in folders.items():
+        command = [*launch_command(ranks, several_ranks.__file__), folder, demo_adapter]
+        store = f"sqlite:///{folder.parent / 'mlflow.db'}"
+        with started(
+            command, folder / "log", PYTHONPATH=str(ROOT), MLFLOW_TRACKING_URI=store
+        ) as job:
+            assert job.wait(900) == 0, (folder / "log").read_text()
+    return folders
+
+
+def reports(folder, name):
+    return [json.loads(file.read_text())[name] for file in sorted(folder.glob("rank-*.json"))]
+
+
+@pytest.mark.parametrize("name", ["paths", "sdpo", "objects-zero2", "objects-zero3"])
+def test_each_rollout_is_trained_once_and_saved_once(name, jobs):
+    assert_same_run(jobs[3] / name, jobs[1] / name)
+    three, one = (lines(jobs[ranks] / name / "rollouts" / "step-2.jsonl") for ranks in (3, 1))
+    assert len(one) == 12
+    for found, expected in zip(three, one, strict=True):
+        assert found.pop("logprobs") == pytest.approx(expected.pop("logprobs"), abs=1e-4)
+        assert found == expected
+
+
+def test_every_rank_gets_the_trained_adapter_in_its_own_model(jobs):
+    assert reports(jobs[3], "written back") == [[0, 0]] * 3
+
+
+def test_a_rank_receives_its_share_and_a_few_numbers_for_each_other_rollout(jobs):
+    # A rollout's prompt and its teacher's take 2 bytes a token. Each rank has 8 of the 24.
+    rollout = 2 * 450
+    received = reports(jobs[3], "received")
+    assert len(received) == 3 and all(0 < size < 8 * 2 * rollout + 24 * 200 for size in received)
+    assert max(received) < 24 * rollout * 0.7
+
+
+def test_a_failure_on_one_rank_ends_all_with_its_message(jobs):
+    assert all("ZeroDivisionError" in text for text in reports(jobs[3], "reward"))
+    *others, last = reports(jobs[3], "callback")
+    assert last == "the callback broke" and all("another rank" in text for text in others)
+    assert (jobs[3] / "callback" / "checkpoint-2" / "state.json").exists()
