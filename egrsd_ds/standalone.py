@@ -5,13 +5,8 @@ from contextlib import ExitStack, contextmanager
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.models.source import open_source
 from egrsd_ds.models.trainable import Weights
 from egrsd_ds.rollout.protocol import Sampler
-from egrsd_ds.rollout.startup import choose_rollout, start_sampler
-from egrsd_ds.training.inputs import training_problems
-from egrsd_ds.training.prompt_builder import open_prompting
-from egrsd_ds.training.schedule import next_batches
 from egrsd_ds.world import join_world
 
 
@@ -21,6 +16,9 @@ def open_sampler(settings: TrainSettings, weights: Weights | None = None) -> Ite
 
     vLLM takes only adapters of that shape later, and holds --vllm-memory-fraction of a GPU.
     """
+    from egrsd_ds.models.source import open_source
+    from egrsd_ds.rollout.startup import choose_rollout, start_sampler
+
     world = join_world(settings.run.rank_timeout)
     name = choose_rollout(settings.rollout.rollout, world)
     source = open_source(settings.model, settings.prompts.chat_template)
@@ -41,6 +39,10 @@ def training_batches(settings: TrainSettings) -> Iterator[list[Problem]]:
 
     Each has the texts `problem`, `solution`, `answer` and `system`.
     """
+    from egrsd_ds.training.inputs import training_problems
+    from egrsd_ds.training.prompt_builder import open_prompting
+    from egrsd_ds.training.schedule import next_batches
+
     problems = open_prompting(settings)[2].fitting(training_problems(settings).problems)
     settings = settings.in_steps(len(problems))
     for done in range(settings.optimizer.max_steps):

@@ -55,7 +55,7 @@ class World:
         if self.size == 1:
             return number
         largest = torch.tensor([number], dtype=torch.float64)
-        dist.all_reduce(largest, dist.ReduceOp.MAX, group=self.host_group)
+        dist.all_reduce(largest, op=dist.ReduceOp.MAX, group=self.host_group)
         return float(largest)
 
     def any(self, flag: bool) -> bool:

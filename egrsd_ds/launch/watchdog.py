@@ -19,7 +19,6 @@ from dataclasses import asdict, replace
 from datetime import timedelta
 from typing import Any
 
-from egrsd_ds.internals.torch import process_groups
 from egrsd_ds.launch import Layout
 from egrsd_ds.launch.heartbeat import Beat, Pulse
 from egrsd_ds.launch.liveness import Liveness
@@ -164,6 +163,8 @@ def _interrupt_collectives() -> None:
     """
     import torch
     import torch.distributed as dist
+
+    from egrsd_ds.internals.torch import process_groups
 
     for group in process_groups().values():
         with suppress(RuntimeError, ValueError):

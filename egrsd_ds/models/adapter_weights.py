@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from peft.tuners.lora import LoraLayer
 from torch import Tensor, nn
 
 from egrsd_ds.errors import UserError
@@ -85,6 +84,8 @@ def base_of(model: Any) -> Any:
 
 def active_parameters(model: Any) -> dict[str, nn.Parameter]:
     """The live matrices of a user's PEFT model, under the names that PEFT saves them with."""
+    from peft.tuners.lora import LoraLayer  # `from egrsd_ds import *` loads no transformers
+
     active, found = _active_name(model), {}
     for name, layer in base_of(model).named_modules():
         if not isinstance(layer, LoraLayer):

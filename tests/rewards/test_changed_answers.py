@@ -40,6 +40,8 @@ def golds(public_data):
     """Each distinct gold, by the file and row in which it first stands."""
     found = {}
     for path in sorted([*public_data.glob("benchmarks/*"), *public_data.glob("more/*")]):
+        if path.stem == "humaneval":  # graded by running tests, so it has no gold
+            continue
         for index, row in enumerate(rows(path)):
             cell = next(row[c] for c in ("answer", "Answer", "target", "solution") if c in row)
             gold, options = str(cell), tuple(row.get("choices", ()))
