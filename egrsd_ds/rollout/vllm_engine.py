@@ -248,14 +248,26 @@ class VllmEngine:
         self, requests: Sequence[Request], on_done: OnDone, stop: Callable[[], bool] = bool
     ) -> None:
         """Decode with the adapter that was loaded last. A replica's ranks must all ask the same."""
+        # vLLM's CPU kernels give the adapter to every request of a batch, so the two never mix.
+        for base in (False, True):
+            alike = {index: each for index, each in enumerate(requests) if each.base == base}
+            self._sample(alike, None if base else self._adapter, on_done, stop)
+
+    def _sample(
+        self,
+        requests: Mapping[int, Request],
+        adapter: Any,
+        on_done: OnDone,
+        stop: Callable[[], bool],
+    ) -> None:
         engine, running = self._engine, set()
         try:
-            for index, request in enumerate(requests):
+            for index, request in requests.items():
                 engine.add_request(
                     str(index),
                     {"type": "token", "prompt_token_ids": list(request.prompt)},
                     self._parameters(request),
-                    lora_request=None if request.base else self._adapter,
+                    lora_request=adapter,
                 )
                 running.add(str(index))
             # The ranks of a replica must leave at the same step, or the rest would wait for ever.
