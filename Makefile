@@ -52,7 +52,7 @@ test: install
 	$(PYTEST) -m 'not long and not vllm'
 
 # Its tests of ssh and Slurm start daemons of their own, as root, in network namespaces.
-test-long: install .venv-bench/trl .venv-vllm/.installed
+test-long: install .venv-bench/trl .venv-transformers4/transformers .venv-vllm/.installed
 	@for program in ip sshd pdsh munged slurmctld slurmd sbatch; do command -v $$program >/dev/null || { \
 		echo "$$program is missing. As root: apt-get install iproute2 openssh-server pdsh slurm-wlm munge"; \
 		exit 1; }; done
@@ -68,6 +68,11 @@ test-wheel: install
 # TRL goes beside the environment, not into it, and runs on the same torch and transformers.
 .venv-bench/trl: | install
 	$(BIN)/python -m pip install --quiet --no-deps --target .venv-bench trl==1.20.0
+
+# Many servers still run this release, so exported models are loaded with it too.
+.venv-transformers4/transformers: | install
+	$(BIN)/python -m pip install --quiet --no-deps --target .venv-transformers4 \
+		transformers==4.57.6 huggingface-hub==0.36.0 tokenizers==0.22.1
 
 bench: install .venv-bench/trl
 	PYTHONPATH=.venv-bench $(BIN)/python -m benchmarks $(BENCH)

@@ -5,12 +5,15 @@ Data and model weights have fingerprints of their own, which are taken as they l
 
 import hashlib
 import json
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.documents import read_text
-from egrsd_ds.config.fields import flag
+from egrsd_ds.config.fields import PATH_SETTINGS, flag
+from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.objects import PythonObject, is_in_memory
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.settings import TrainSettings
@@ -19,7 +22,10 @@ from egrsd_ds.rewards.identity import Identity, identify
 
 Contents = dict[str, Identity]  # by setting, for those that are given
 
-BY_CONTENT = ("reward_function", "reward_funcs", "token_weights", "chat_template", "adapter")
+OF_A_PROTOCOL = ("reward_function", "reward_funcs", "tokenizer")
+BY_CONTENT = (*OF_A_PROTOCOL, "token_weights", "chat_template", "adapter", "model")
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja")
+_PROVENANCE = ("transformers_version", "_name_or_path", "name_or_path", "is_local")
 _SCALING = ("r", "lora_alpha", "use_rslora", "rank_pattern", "alpha_pattern")
 
 
@@ -33,9 +39,17 @@ def reward_contents(grading: GradingSettings) -> Contents:
     return {"reward_funcs": parts} if grading.reward_funcs else {}
 
 
+def model_contents(model: ModelSettings) -> Contents:
+    """Of the small files in the model's and the tokenizer's folder. The hub's have no parts."""
+    contents = {"model": _files(model.model, ("config.json", *_TOKENIZER_FILES))}
+    if name := model.tokenizer:
+        contents["tokenizer"] = _files(name, _TOKENIZER_FILES) or {"its name": str(name)}
+    return contents
+
+
 def training_contents(settings: TrainSettings) -> Contents:
     """Of each of `BY_CONTENT` that is given. A starting adapter that is gone has no parts."""
-    contents = reward_contents(settings.grading)
+    contents = reward_contents(settings.grading) | model_contents(settings.model)
     if gate := settings.method.token_weights:
         contents["token_weights"] = identify(gate)
     if template := settings.prompts.chat_template:
@@ -63,19 +77,52 @@ def lasting_contents(at_start: Contents, settings: TrainSettings) -> Contents:
     return lasting
 
 
-def content_changes(before: Contents, now: Contents, given: Mapping[str, Any]) -> list[str]:
-    """A clause for each input that is no longer what it was. `given` are the flat settings."""
-    changes = []
+def content_changes(before: Contents, now: Contents, given: Mapping[str, Any]) -> dict[str, str]:
+    """A clause for each setting whose content is not what it was. `given` are the settings."""
+    changes = {}
     for name in BY_CONTENT:
         if (name in before) != (name in now):
             state = "is new" if name in now else "was given, and is now missing"
-            changes.append(f"{flag(name)} {state}")
+            changes[name] = f"{flag(name)} {state}"
         elif now.get(name):
             parts = [part for part, x in before[name].items() if now[name].get(part) != x]
             if parts:
                 shown = " ".join(given[name]) if isinstance(given[name], list) else given[name]
-                changes.append(f"{flag(name)} {shown} has changed ({'; '.join(parts[:3])})")
+                subject = f"{flag(name)} {shown or ''}".strip()
+                changes[name] = f"{subject} has changed ({'; '.join(parts[:3])})"
     return changes
+
+
+def digests(contents: Contents) -> dict[str, str]:
+    """One short digest for each setting whose content is known."""
+    return {name: short_digest(parts) for name, parts in contents.items() if parts}
+
+
+def trained_on(state: Mapping[str, Any]) -> dict[str, str]:
+    """A digest of each input that a checkpoint's state records, by the setting that names it."""
+    found = digests(state.get("contents", {})) | {"dataset": state["data"]}
+    found |= {name: state[name] for name in ("model", "teacher_model") if state.get(name)}
+    if accepted := state.get("accepted_changes"):
+        found["accepted_changes"] = ", ".join(accepted)
+    return found
+
+
+def same_setting(name: str, before: Any, now: Any) -> bool:
+    """Whether two values are equal, or are two spellings of one path."""
+    return before == now or (name in PATH_SETTINGS and plain_path(before) == plain_path(now))
+
+
+def plain_path(value: Any) -> Any:
+    """One spelling of a path, of `file.py:function`, or of each in a list."""
+    if isinstance(value, list | tuple):
+        return [plain_path(each) for each in value]
+    if not isinstance(value, str) or is_in_memory(value):
+        return value
+    return os.path.realpath(os.path.expanduser(value))
+
+
+def short_digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
 
 
 def template_digest(file: str) -> str:
@@ -86,6 +133,24 @@ def template_digest(file: str) -> str:
 def adapter_exists(adapter: str) -> bool:
     """Whether the object or the folder is still there."""
     return isinstance(adapter, PythonObject) or Path(adapter).expanduser().exists()
+
+
+def _files(name: str, files: tuple[str, ...]) -> Identity:
+    folder = Path(name).expanduser()
+    if name == "demo" or is_in_memory(name) or not folder.is_dir():
+        return {}
+    return {f"its {file}": _file_digest(folder / file) for file in files}
+
+
+def _file_digest(file: Path) -> str:
+    try:
+        text = file.read_bytes()
+    except OSError:
+        return "none"
+    with suppress(ValueError, AttributeError):  # how JSON is laid out, and by what, is no content
+        kept = {k: v for k, v in json.loads(text).items() if k not in _PROVENANCE}
+        return short_digest(kept)
+    return hashlib.sha256(text).hexdigest()[:12]
 
 
 def _adapter(adapter: str) -> Identity:

@@ -1,11 +1,14 @@
 """The errors that end a command with a message in place of a traceback."""
 
 import difflib
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 
 
 class UserError(ValueError):
     """A mistake in the settings or the input. The message names the cause and the remedy."""
+
+    on_every_rank = False  # if so, the ranks can still save a checkpoint together
 
 
 class Unreachable(UserError):
@@ -15,11 +18,19 @@ class Unreachable(UserError):
 class RunError(RuntimeError):
     """A run that started and cannot go on. The message says what happened and what is kept."""
 
+    on_every_rank = False
+
 
 def nearest(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the known word closest to `word`, or nothing."""
     matches = difflib.get_close_matches(word, list(known), n=1, cutoff=0.55)
     return f" Did you mean {matches[0]}?" if matches else ""
+
+
+def without_advice(message: str, is_useless: Callable[[str], object]) -> str:
+    """`message` without the sentences, after its first, for which `is_useless` is true."""
+    cause, *advice = re.split(r"(?<=[.?])(?= )|(?=\n)", message)
+    return "".join([cause, *(sentence for sentence in advice if not is_useless(sentence))])
 
 
 def first_line(error: BaseException) -> str:

@@ -3,16 +3,21 @@
 import logging
 import os
 import re
+import select
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 
+from egrsd_ds.errors import without_advice
 from egrsd_ds.launch import launch_layout
 
 _LIBRARIES = ("DeepSpeed", "transformers", "peft", "datasets", "huggingface_hub", "torch")
 _SECONDS_BETWEEN_LINES = 10
+FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9_-]*[a-z0-9]")
+
+_lacking: set[str] = set()
 
 
 def is_rank_zero() -> bool:
@@ -30,14 +35,48 @@ def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*|<>&#~$]|\](?=[(\[:])|\b_|_\b", r"\\\g<0>", printable(text))
 
 
+def leave_out_advice_on(flags: Collection[str]) -> None:
+    """Name the flags that the running command lacks, and that shared code may recommend."""
+    _lacking.clear()
+    _lacking.update(flags)
+
+
+def for_this_command(message: str) -> str:
+    """`message` without advice that the running command cannot follow."""
+
+    def is_useless(sentence: str) -> bool:
+        flags = set(FLAG.findall(sentence))
+        return bool(flags) and flags <= _lacking and "egrsd " not in sentence
+
+    return without_advice(message, is_useless)
+
+
+def drop_lost_output() -> None:
+    """Discard what is printed to a terminal or a pipe that has closed, where it would raise."""
+    watched = select.poll()
+    for descriptor in (1, 2):
+        watched.register(descriptor, 0)
+    for descriptor, state in watched.poll(0):
+        if state & (select.POLLHUP | select.POLLERR):
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), descriptor)
+
+
+def _say(text: str) -> None:
+    try:
+        print(text, file=sys.stderr, flush=True)
+    except OSError:  # a run must not end because nobody reads it
+        drop_lost_output()
+
+
 class _Stderr(logging.Handler):
     """Looks `sys.stderr` up for each message, since a progress bar replaces it while it shows."""
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.levelno >= logging.WARNING:
-            print(f"Warning: {record.getMessage()}", file=sys.stderr, flush=True)
+            _say(f"Warning: {for_this_command(record.getMessage())}")
         elif is_rank_zero():
-            print(record.getMessage(), file=sys.stderr, flush=True)
+            _say(for_this_command(record.getMessage()))
 
 
 def show_messages() -> None:
@@ -97,6 +136,6 @@ def progress(title: str, total: int, done: int = 0) -> Iterator[Callable[[int, s
             nonlocal last
             if done == total or time.monotonic() - last >= _SECONDS_BETWEEN_LINES:
                 last = time.monotonic()
-                print(f"{title} {done}/{total}  {note}", file=sys.stderr, flush=True)
+                _say(f"{title} {done}/{total}  {note}")
 
         yield show

@@ -88,6 +88,7 @@ class World:
                 box = [error]
         dist.broadcast_object_list(box, src=0, group=self.host_group)
         if isinstance(box[0], UserError | RunError):
+            box[0].on_every_rank = True
             raise box[0]
         return box[0]
 
@@ -101,9 +102,11 @@ class World:
         self._raise_first(None)
         return result
 
-    def _raise_first(self, error: Exception | None) -> None:
+    def _raise_first(self, error: UserError | RunError | None) -> None:
         if self.size > 1 and self.any(error is not None):
-            raise next(each for each in self.all_gather(error) if each is not None)
+            first = next(each for each in self.all_gather(error) if each is not None)
+            first.on_every_rank = True
+            raise first
 
     def _all_to_all(self, parcels: Sequence[Any]) -> list[Any]:
         """`parcels` has one for each rank. An empty one is neither sent nor returned."""

@@ -1,6 +1,7 @@
 import functools
 import logging
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -82,3 +83,15 @@ def outcomes():
 
     with watched_steps() as seen:
         yield seen
+
+
+@pytest.fixture
+def workspace(tmp_path, monkeypatch):
+    """The working folder, with the files of `tests/support/workspace.py`."""
+    from tests.support.workspace import fill
+
+    fill(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    yield tmp_path
+    sys.modules.pop("helper", None)

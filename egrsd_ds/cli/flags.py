@@ -1,12 +1,35 @@
 """Turns sections of settings into command-line flags."""
 
 import argparse
+import logging
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
+from egrsd_ds.config.eval_settings import EvalSettings
+from egrsd_ds.config.evaluation import CompletionFileSettings
 from egrsd_ds.config.fields import Section, Setting, flag, settings_of
 from egrsd_ds.config.other_trainers import SAME, hint
+from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, nearest
+from egrsd_ds.terminal import is_rank_zero, leave_out_advice_on
+
+logger = logging.getLogger(__name__)
+
+
+class _LastWins(argparse.Action):
+    """Stores one value, and warns if that drops another."""
+
+    def __call__(
+        self, parser: Any, namespace: Any, values: Any, option_string: str | None = None
+    ) -> None:
+        value = self.const if self.nargs == 0 else values
+        earlier = getattr(namespace, self.dest, value)
+        if earlier != value and option_string and self.dest != "local_rank" and is_rank_zero():
+            logger.warning(
+                "%s is given more than once, and takes one value: %r is used, and %r is dropped.",
+                *(flag(self.dest), value, earlier),
+            )
+        setattr(namespace, self.dest, value)
 
 
 class Parser(argparse.ArgumentParser):
@@ -20,6 +43,7 @@ class Parser(argparse.ArgumentParser):
             allow_abbrev=False,
             argument_default=argparse.SUPPRESS,
         )
+        self.register("action", None, _LastWins)
         # DeepSpeed's launcher adds this flag; the rank is read from the environment.
         self.add_argument("--local-rank", help=argparse.SUPPRESS)
 
@@ -47,7 +71,7 @@ class Parser(argparse.ArgumentParser):
                 group.add_argument(
                     *("--no-" + name[2:] for name in names),
                     dest=declared.name,
-                    action="store_const",
+                    nargs=0,
                     const="false",
                     help=argparse.SUPPRESS,
                 )
@@ -69,6 +93,9 @@ class Parser(argparse.ArgumentParser):
             + " [flags]"
         )
         known = list(self._option_string_actions)
+        shared = [*TrainSettings.declared(), *EvalSettings.declared()]
+        shared += [declared.name for declared in settings_of(CompletionFileSettings)]
+        leave_out_advice_on(set(map(flag, shared)) - set(known))
         settings = {action.dest for action in self._actions}
         words = [_in_our_spelling(word, known) for word in argv]
         for word in words:

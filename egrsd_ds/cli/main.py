@@ -9,7 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from egrsd_ds.errors import RunError, Unreachable, UserError, nearest
-from egrsd_ds.terminal import show_messages
+from egrsd_ds.terminal import for_this_command, leave_out_advice_on, show_messages
 
 # Each name is a module beside this one with a `main(argv) -> int`, imported only when it runs.
 COMMANDS = {
@@ -75,8 +75,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _dispatch(list(sys.argv[1:] if argv is None else argv))
     except (UserError, RunError) as error:
-        print(f"egrsd: {error}", file=sys.stderr)
+        print(f"egrsd: {for_this_command(str(error))}", file=sys.stderr)
         return 2 if isinstance(error, UserError) else 1
     except KeyboardInterrupt:
         print("egrsd: interrupted.", file=sys.stderr)
         return 130
+    finally:
+        leave_out_advice_on(())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
 
-from egrsd_ds.config.fields import settings_of
+from egrsd_ds.config.fields import PATH_SETTINGS, settings_of
 from egrsd_ds.config.method_types import METHODS
 from egrsd_ds.config.methods import MethodSettings, stored_defaults
 from egrsd_ds.config.prompts import TeacherPromptSettings
@@ -15,7 +15,7 @@ from egrsd_ds.evaluation.summary_file import Subject
 
 # These decide how fast a run goes, where it writes and what it reports, but not what it learns.
 _IDLE_SECTIONS = ("run", "loop", "layout", "rollout", "vllm", "protocol")
-_IDLE = ("attention", "head_memory_mb", "trust_remote_code", "grade_workers")
+_IDLE = ("attention", "head_memory_mb", "trust_remote_code", "grade_workers", "prompt_date")
 _METHOD_SETTINGS = {declared.name for declared in settings_of(MethodSettings)}
 _TEACHER_PROMPTS = {declared.name for declared in settings_of(TeacherPromptSettings)}
 _SETTINGS_IN_A_LABEL = 3
@@ -115,7 +115,7 @@ def _differing(own: Configuration, everyone: Sequence[Configuration]) -> list[st
         peers = alike if name in _METHOD_SETTINGS and usual.get(name) == value else trained
         values = [settings.get(name) for settings in peers if _reads(settings, name)]
         if _reads(own.settings, name) and any(other != value for other in values):
-            words[name] = f"{name}={_short(value, values)}"
+            words[name] = f"{name}={_short(name, value, values)}"
     if len(words) <= _SETTINGS_IN_A_LABEL:
         return list(words.values())
     # Too many to list: keep the first, and those that are needed to tell it from the rest.
@@ -133,11 +133,14 @@ def _reads(settings: Mapping[str, Any], name: str) -> bool:
     return name not in _TEACHER_PROMPTS or "teacher" in settings
 
 
-def _short(value: Any, others: Sequence[Any]) -> str:
-    if isinstance(value, str) and "/" in value:
+def _short(name: str, value: Any, others: Sequence[Any]) -> str:
+    if name in PATH_SETTINGS and isinstance(value, str) and "/" in value:
         value = _tails([other for other in others if isinstance(other, str)])[value]
     text = " ".join(shown(value).split())
-    return text if len(text) <= _VALUE_WIDTH else text[: _VALUE_WIDTH - 3] + "..."
+    if len(text) <= _VALUE_WIDTH:
+        return text
+    kept = _VALUE_WIDTH - 3  # two paths differ at their ends, and two texts anywhere
+    return "..." + text[-kept:] if name in PATH_SETTINGS else text[:kept] + "..."
 
 
 def shown(value: Any) -> str:

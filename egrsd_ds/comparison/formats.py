@@ -11,7 +11,8 @@ from egrsd_ds.terminal import markdown_text, printable
 
 Marks = Mapping[str, str]  # a format for the marked figure, by its mark
 
-_PLAIN = {"best": "**{}", "runner-up": "*{}"}
+_PLAIN: Marks = {}
+_IN_WORDS = {"best": " (best)", "runner-up": " (2nd)"}  # after the figure, in plain text
 _MARKDOWN = {"best": "**{}**", "runner-up": "*{}*"}
 _LATEX = {"best": r"\textbf{{{}}}", "runner-up": r"\underline{{{}}}"}
 _LATEX_TEXT = {character: "\\" + character for character in "&%$#_{}"} | {
@@ -40,7 +41,7 @@ def as_text(pages: Sequence[Page], width: int) -> str:
         for table in page.tables:
             blocks = _folded(_grid(table, printable, _PLAIN), len(table.lines[0].words), width)
             parts.append(printable(_title(table, page)) + "\n" + "\n\n".join(blocks))
-        parts.append("\n".join(map(wrapped, ["** best, * runner-up.", *page.notes])))
+        parts.append("\n".join(map(wrapped, page.notes)))
     return "\n\n".join(parts)
 
 
@@ -136,7 +137,7 @@ def _figure(cell: Cell | None, column: Column, marks: Marks) -> str:
         text += f" [{number(estimate.low)}, {number(estimate.high)}]"
     if column.kind == "difference" and estimate.includes_zero:
         text += " within noise"
-    return text
+    return text + (_IN_WORDS.get(cell.mark, "") if marks is _PLAIN else "")
 
 
 def _folded(grid: list[list[str]], leading: int, width: int) -> list[str]:

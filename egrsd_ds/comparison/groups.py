@@ -8,6 +8,7 @@ from typing import Any
 
 from egrsd_ds.comparison import seeds
 from egrsd_ds.comparison.configuration import Configuration, configuration_of, labels
+from egrsd_ds.comparison.identities import named_by_content
 from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.evaluation.intervals import Estimate
@@ -66,14 +67,18 @@ def accuracy_of(benchmark: str) -> str:
 
 
 def is_label(text: str, results: Sequence[Result]) -> bool:
-    return text in labels([configuration_of(result.subject) for result in results]).values()
+    renamed = named_by_content(results)
+    return text in labels([configuration_of(result.subject) for result in renamed]).values()
 
 
 def group_results(
     results: Sequence[Result], baseline: str | Sequence[Result] | None = None
 ) -> list[Group]:
     """One group for each protocol. `baseline` is a label, "none", or some of the results."""
-    results = _without_copies(_without_regraded(results))
+    renamed = named_by_content(results)
+    if baseline is not None and not isinstance(baseline, str):
+        baseline = [renamed[list(results).index(result)] for result in baseline]
+    results = _without_copies(_without_regraded(renamed))
     named = labels([configuration_of(result.subject) for result in results])
     wanted = _baseline_label(baseline, named)
     groups = []

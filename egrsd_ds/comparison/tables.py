@@ -7,6 +7,7 @@ from typing import Literal
 from egrsd_ds.comparison.configuration import shown
 from egrsd_ds.comparison.groups import Group, Measured, accuracy_of
 from egrsd_ds.comparison.training_data import data_warnings, listed
+from egrsd_ds.config.fields import PATH_SETTINGS
 from egrsd_ds.config.reward import has_custom_reward
 
 Kind = Literal["mean", "interval", "difference"]
@@ -157,7 +158,8 @@ def _distinctions(group: Group, groups: Sequence[Group]) -> list[str]:
     own, found = group.protocol, []
     for name in dict.fromkeys(name for other in groups for name in other.protocol):
         if name != "benchmarks" and any(o.protocol.get(name) != own.get(name) for o in groups):
-            found.append(f"{name} {shown(own.get(name))[:60]}")
+            text = shown(own.get(name))
+            found.append(f"{name} {text[-60:] if name in PATH_SETTINGS else text[:60]}")
     if any(set(other.benchmarks) != set(group.benchmarks) for other in groups):
         found.append(f"the benchmarks {', '.join(group.benchmarks)}")
     firsts = [other.rows[0].results[0].benchmarks for other in groups]
@@ -181,7 +183,8 @@ def _notes(group: Group) -> tuple[str, ...]:
         )
     elif len(rows) > 1:
         notes.append(
-            "No baseline is among these rows, so there are no differences: see --baseline."
+            "No baseline is among these rows, so there are no differences. "
+            "`egrsd compare --baseline` names one."
         )
     once = [row for row in rows if row.trainings == 1 and not row.configuration.untrained]
     twice = [row for row in rows if len(row.seeds) == 2]

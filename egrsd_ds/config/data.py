@@ -7,7 +7,7 @@ from egrsd_ds.config.fields import Section, setting
 from egrsd_ds.errors import UserError
 
 SAME_ROWS = "With --require answer solution, every method leaves out the rows that lack either."
-FIRST_READER, NEWEST_READER = 1, 2
+FIRST_READER, SECOND_READER, NEWEST_READER = 1, 2, 3
 
 
 def problem_template_setting() -> Any:
@@ -25,8 +25,8 @@ def answer_format_setting() -> Any:
 def reader_setting() -> Any:
     return setting(
         None,
-        "1 reads one column for the problem, with no options or passage. By default 2, except "
-        "that work which was started with 1 goes on with it.",
+        "The version of the rules for reading rows. By default the newest, except that work which "
+        "was started with an older one goes on with it.",
         at_least=FIRST_READER,
         at_most=NEWEST_READER,
     )

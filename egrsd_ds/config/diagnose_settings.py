@@ -121,7 +121,9 @@ def resolve_diagnosis(recipe: str | None = None, **given: Any) -> DiagnoseSettin
         flags["adapter"] = str(_newest_adapter(Path(report.run).expanduser()))
     evaluation = resolve_evaluation(recipe or _saved_recipe(report.completions, flags), **flags)
     if evaluation.target.run or evaluation.target.base:
-        raise UserError("A report is about one model. Give one --adapter, without --base.")
+        raise UserError(
+            "A report is about one model. Give one --adapter, and no `base` or `run` in the recipe."
+        )
 
     adapter = evaluation.model.adapter
     saved = (training_config(run_folder_of(adapter)) if adapter else None) or {}

@@ -1,24 +1,22 @@
 """The whole settings of an evaluation, from a training run, a recipe and flags."""
 
 import logging
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.data import DataSettings
-from egrsd_ds.config.documents import read_json, read_yaml
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings, TargetSettings
 from egrsd_ds.config.fields import Section, settings_of
-from egrsd_ds.config.layers import FLAGS, converted, merge
+from egrsd_ds.config.layers import FLAGS, merge
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings
-from egrsd_ds.config.run_folder import SETTINGS
+from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
 from egrsd_ds.config.settings import SectionGroup, TrainSettings
 from egrsd_ds.config.training import RunSettings
 from egrsd_ds.errors import UserError
@@ -71,22 +69,6 @@ class EvalSettings(SectionGroup):
         return "command: eval\n" + SectionGroup.to_yaml(filled)
 
 
-def training_config(folder: str | Path) -> dict[str, Any] | None:
-    """The settings that a training run saved, or None if `folder` is not one."""
-    file = Path(folder).expanduser() / SETTINGS
-    if not file.is_file() or b"\nstudent_template:" not in file.read_bytes():
-        return None  # another trainer's config.yaml need not even be plain YAML
-    saved, declared = read_yaml(file), TrainSettings.declared()
-    if "max_steps" not in saved:
-        return None
-    return converted({k: v for k, v in saved.items() if k in declared}, str(file), declared)
-
-
-def run_folder_of(adapter: str | Path) -> Path:
-    """Where an adapter's training run is, if it has one."""
-    return Path(os.path.realpath(Path(adapter).expanduser())).parent
-
-
 def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
     """Evaluation settings. The adapter's run gives way to the recipe, and that to `given`."""
     declared = EvalSettings.declared()
@@ -95,15 +77,13 @@ def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
         flags = {"adapter": None, "run": None, "checkpoints": ()} | flags
     layers = [*_recipe_layers(recipe), (FLAGS, flags)]
     chosen = merge(layers, declared).values
-    inherited = _inherited(chosen)
+    inherited = for_model(_inherited(chosen), chosen.get("model"))
     model = chosen.get("model") or inherited.get("model")
-    if inherited.get("model") not in (None, model):
-        logger.warning("The adapter was trained on %s, not on %s.", inherited["model"], model)
-        inherited.pop("model_revision", None)
     if model is None:
         logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
     demo = _recipe_layers("demo" if model in (None, "demo") else None)
     values = merge([*demo, ("the adapter's run", inherited), *layers], declared).values
+    values["prompt_date"] = values.get("prompt_date") or inherited.get("prompt_date")
     if flags.get("benchmark_dir") and "benchmark" not in flags:
         values["benchmark"] = [name for name in values.get("benchmark", ()) if name != "demo-test"]
     return EvalSettings.from_flat(values)
@@ -147,14 +127,10 @@ def _inherited(chosen: Mapping[str, Any]) -> dict[str, Any]:
     file = Path(str(adapter)).expanduser() / "adapter_config.json"
     if not file.is_file():
         is_run = training_config(file.parent) is not None
-        hint = f" That is a run: use --run {adapter}, or --adapter {file.parent / 'adapter'}."
+        hint = f" That is a run: use --adapter {file.parent / 'adapter'}. Or use --run {adapter}."
         raise UserError(f"--adapter: there is no {file}.{hint if is_run else ''}")
     if chosen.get("model"):
         return {}
-    config = read_json(file)
-    model = config.get("base_model_name_or_path")
-    if not model or not isinstance(model, str):
+    if not (base := base_named_in(file)):
         raise UserError(f"{file} names no base model. Give it with --model.")
-    if model.endswith("egrsd_ds/demo/model"):
-        model = "demo"
-    return {"model": model, "model_revision": config.get("revision")}
+    return base

@@ -16,6 +16,12 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True} | dict.fromkeys(
     ("false", "no", "off", "0"), False
 )
 _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+# The settings whose value may be a path. Any other text is only text, whatever slashes it has.
+PATH_SETTINGS = (
+    *("model", "teacher_model", "tokenizer", "adapter", "dataset", "chat_template", "recipe"),
+    *("reward_function", "reward_funcs", "token_weights", "deepspeed", "benchmark"),
+    "benchmark_dir",
+)
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The wording that the student and the teacher see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
+from typing import Self
 
 from egrsd_ds.config.fields import Section, flag, setting
 from egrsd_ds.config.reasoning import ReasoningMarks
@@ -27,6 +29,9 @@ class PromptSettings(Section):
         None, "How --force-answer begins the answer. By default, with \\boxed{."
     )
     chat_template: str | None = setting(None, "A Jinja file in place of the model's chat template.")
+    prompt_date: str | None = setting(
+        None, "The date for a chat template that prints one. By default, that of the run's start."
+    )
     reasoning_start: str | None = setting(
         None, "The text that opens reasoning, such as `[THINK]`. By default, the model's own."
     )
@@ -36,6 +41,14 @@ class PromptSettings(Section):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        try:
+            date = self.date
+        except ValueError:
+            raise UserError(
+                f"--prompt-date must be like 2026-01-31 or 2026-01-31T09:30, not "
+                f"{self.prompt_date!r}."
+            ) from None
+        object.__setattr__(self, "prompt_date", date and date.isoformat())
         start, end = self.reasoning_start, self.reasoning_end
         if start is None and end is None:
             return
@@ -46,6 +59,15 @@ class PromptSettings(Section):
                 f"--reasoning-end {end!r} is part of --reasoning-start {start!r}, so unfinished "
                 "reasoning would look finished. Give the text that only the reply follows."
             )
+
+    @property
+    def date(self) -> datetime | None:
+        return datetime.fromisoformat(self.prompt_date) if self.prompt_date else None
+
+    def dated(self, chat_template: object, now: str) -> Self:
+        """With `now` as the date, if none is given and the template would ask the clock."""
+        asks = self.prompt_date is None and "strftime_now" in str(chat_template)
+        return replace(self, prompt_date=now) if asks else self
 
     @property
     def marks(self) -> ReasoningMarks | None:
@@ -84,6 +106,11 @@ class TeacherPromptSettings(Section):
         "Be concise: keep only the steps that the answer needs.\n\n{problem}",
         "For crisp: the teacher's turn, where {problem} is the student's.",
     )
+
+
+def local_time() -> str:
+    """Now, as --prompt-date takes it."""
+    return datetime.now().isoformat(timespec="seconds")
 
 
 def check_placeholders(values: dict[str, object]) -> None:

@@ -1,35 +1,59 @@
 """The whole settings of a training run, from a recipe, flags and the DeepSpeed JSON."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json, stated, stated_settings
-from egrsd_ds.config.fields import flag
+from egrsd_ds.config.fields import flag, settings_of
 from egrsd_ds.config.layers import FLAGS, converted, merge
+from egrsd_ds.config.objects import is_in_memory
+from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.recipes import Layer, recipe_layers
+from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.launch import launch_layout
 
-_DEMO = "recipe demo"
+_DEMO, _RUN = "recipe demo", "the adapter's run"
+_FROM_RUN = {"model", "model_revision", "tokenizer", "stop_token"} | {
+    declared.name for declared in settings_of(PromptSettings)
+}
 _PASSES = "gradient_accumulation_steps"
 
 
 def takes_demo(recipe: str | Path | None, given: Mapping[str, Any]) -> bool:
-    """Whether nothing names a model, or the flags name the demo's: then its recipe applies."""
-    layers = [*(recipe_layers(recipe) if recipe else []), (FLAGS, given)]
+    """Whether nothing names a model but the demo's, outside a recipe: then its recipe applies."""
+    layers = [*(recipe_layers(recipe) if recipe else []), (FLAGS, dict(given))]
     models = [values["model"] for _, values in layers if values.get("model")]
-    return not models or (recipe is None and models == ["demo"])
+    if not models:
+        return _of_starting_adapter(layers).get("model", "demo") == "demo"
+    return recipe is None and models == ["demo"]
 
 
 def training_layers(recipe: str | Path | None, given: Mapping[str, Any]) -> list[Layer]:
-    """The demo's recipe where it applies, then `recipe`, then the settings given by name."""
-    return [
-        *(recipe_layers("demo") if takes_demo(recipe, given) else []),
-        *(recipe_layers(recipe) if recipe else []),
-        (FLAGS, dict(given)),
-    ]
+    """The demo's recipe where it applies, the starting adapter's run, `recipe`, then `given`."""
+    own = [*(recipe_layers(recipe) if recipe else []), (FLAGS, dict(given))]
+    demo = recipe_layers("demo") if takes_demo(recipe, given) else []
+    return [*demo, (_RUN, _of_starting_adapter(own)), *own]
+
+
+def _of_starting_adapter(layers: Sequence[Layer]) -> dict[str, Any]:
+    """The model and the prompts that --adapter was trained with. Its shape is read from it later.
+
+    A run that is resumed has its own record of them, so the adapter may be gone by then.
+    """
+    chosen = {name: value for _, values in layers for name, value in values.items()}
+    adapter, folder = chosen.get("adapter"), chosen.get("output_dir")
+    if not isinstance(adapter, str | Path) or not adapter or is_in_memory(str(adapter)):
+        return {}
+    resume = converted({"resume": chosen.get("resume", False)}, FLAGS, TrainSettings.declared())
+    saved = training_config(folder) if folder and resume["resume"] else None
+    saved = saved or training_config(run_folder_of(adapter))
+    if saved is not None:
+        return {name: value for name, value in saved.items() if name in _FROM_RUN}
+    file = Path(adapter).expanduser() / "adapter_config.json"
+    return base_named_in(file) if file.is_file() and not chosen.get("model") else {}
 
 
 def _sequences_per_pass(passes: Any, values: Mapping[str, Any], file: str) -> int:
@@ -47,7 +71,10 @@ def _sequences_per_pass(passes: Any, values: Mapping[str, Any], file: str) -> in
 def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSettings:
     """Training settings from a recipe's name or file, overridden by settings given by name."""
     declared = TrainSettings.declared()
-    merged = merge(training_layers(recipe, given), declared)
+    layers = training_layers(recipe, given)
+    model = merge(layers, declared).values.get("model")
+    layers = [(source, for_model(x, model) if source == _RUN else x) for source, x in layers]
+    merged = merge(layers, declared)
     values, sources = merged.values, merged.sources
     file = values.get("deepspeed", declared["deepspeed"].default)
     config = load_deepspeed_json(file)
@@ -73,4 +100,6 @@ def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSet
     settings = TrainSettings.from_flat(values)
     if settings.loop.resume and settings.run.output_dir is None:
         raise UserError("--resume needs --output-dir, the folder of the run to go on with.")
+    if settings.loop.accept_changes and not settings.loop.resume:
+        raise UserError("--accept-changes needs --resume.")
     return settings

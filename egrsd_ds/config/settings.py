@@ -29,7 +29,7 @@ from egrsd_ds.config.training import (
 from egrsd_ds.errors import UserError
 
 # These say where one job writes, so a saved configuration used as a recipe must not carry them.
-_PER_JOB = ("output_dir", "resume", "run_name", "parent_run_id")
+_PER_JOB = ("output_dir", "resume", "accept_changes", "run_name", "parent_run_id")
 
 
 def _plain(value: Any) -> Any:

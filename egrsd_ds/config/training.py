@@ -105,6 +105,9 @@ class LoopSettings(Section):
         None, "Keep this many of the newest checkpoints. By default, all.", at_least=1
     )
     resume: bool = setting(False, "Go on from the newest whole checkpoint in --output-dir.")
+    accept_changes: bool = setting(
+        False, "With --resume, go on although a reward, gate or template file was edited."
+    )
     eval_steps: int = setting(0, "Steps between evaluations; 0 makes none.", at_least=0)
     report_to: tuple[str, ...] = setting(
         (),
@@ -114,4 +117,7 @@ class LoopSettings(Section):
     save_rollouts: bool = setting(False, "Write what each step trained on into rollouts/.")
     max_skipped_steps: int = setting(
         3, "Non-finite gradients in a row that stop the run.", at_least=1
+    )
+    max_ungraded_steps: int = setting(
+        0, "Steps in a row that are trained on although every grading failed.", at_least=0
     )

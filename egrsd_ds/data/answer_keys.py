@@ -44,7 +44,7 @@ def read_key(gold: str, options: Options, column: str = "") -> Key:
         gold = last_boxed(gold) or gold
     count, places = len(options.texts), {}
     if not plain_name(column).endswith(("index", "idx")):
-        for form in (str, _bare, lambda text: _bare(text).casefold()):
+        for form in (str, bare, lambda text: bare(text).casefold()):
             if form(gold) in (texts := [form(text) for text in options.texts]):
                 places["text"] = texts.index(form(gold))
                 break
@@ -61,14 +61,15 @@ def read_key(gold: str, options: Options, column: str = "") -> Key:
     if label in labels:
         place = labels.index(label)
         said = lettered and lettered[2]  # the text after the letter, which has to agree with it
-        if not said or _bare(said).casefold() == _bare(options.texts[place]).casefold():
+        if not said or bare(said).casefold() == bare(options.texts[place]).casefold():
             places["letter"] = place
     elif plain_name(gold) in columns[:count]:
         places["letter"] = columns.index(plain_name(gold))
     return Key(gold, places)
 
 
-def _bare(text: str) -> str:
+def bare(text: str) -> str:
+    """Without spaces, dollar signs and trailing zeros."""
     text = "".join(text.replace("$", "").split()).removesuffix(".")
     return text.rstrip("0").removesuffix(".") if re.fullmatch(r"-?\d+\.\d+", text) else text
 

@@ -13,6 +13,10 @@ from egrsd_ds.data.json_rows import WrittenNumber
 TEXT_KEYS = ("text", "value", "content")
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "developer": "system"}
 _QUOTED_CHAT = re.compile(r"""\s*\[\s*\{\s*["'](?:role|content|from)["']\s*:""")
+# As spreadsheets show a failed formula, in their many languages.
+_FORMULA_ERROR = re.compile(
+    r"\s*(?:#(?:N/[ABD]|NV|Н/Д|GETTING_DATA|[¿¡]?[A-ZÀ-ÞА-Я/]{3,9}0?[!?])|Err:[57]\d\d)\s*"
+)
 
 
 class UnusableError(Exception):
@@ -49,6 +53,12 @@ def as_text(value: Any) -> str:
         items = [text for text in map(as_text, value) if text]
         return ("\n\n" if any("\n" in item for item in items) else "\n").join(items)
     return str(value)
+
+
+def formula_errors(row: dict[str, Any]) -> list[str]:
+    """The columns that hold something like #NAME? or #DIV/0!, which stands for no value."""
+    short = ((name, cell) for name, cell in row.items() if isinstance(cell, str) and len(cell) < 20)
+    return [name for name, cell in short if _FORMULA_ERROR.fullmatch(cell)]
 
 
 def _trimmed(text: str) -> str:

@@ -1,7 +1,10 @@
 """A tokenizer's chat template, given messages in the form that it reads."""
 
+import json
 import re
+import string
 from collections.abc import Iterator, Mapping, Sequence
+from datetime import datetime
 from functools import cached_property
 from typing import Any
 
@@ -24,9 +27,27 @@ _REASONED = (
 )
 
 
+def _stopped_clock(template: str, date: datetime) -> str:
+    """`template` with a `strftime_now` of its own, since transformers passes on no functions."""
+    codes = (f"%{style}{letter}" for style in ("", *"-_^0") for letter in string.ascii_letters)
+    table = {code: text for code in codes if "%" not in (text := date.strftime(code))}
+    return (
+        "{% macro strftime_now(format) %}{% for part in format.split('%%') %}"
+        "{% set made = namespace(text=part) %}"
+        f"{{% for code, text in {json.dumps(table)}.items() if code in part %}}"
+        "{% set made.text = made.text.replace(code, text) %}{% endfor %}"
+        "{{ made.text }}{{ '' if loop.last else '%' }}{% endfor %}{% endmacro %}\n" + template
+    )
+
+
 class ChatTemplate:
-    def __init__(self, tokenizer: Any) -> None:
+    """`date` takes the place of the clock, for a template that prints the date."""
+
+    def __init__(self, tokenizer: Any, date: datetime | None = None) -> None:
         self.tokenizer = tokenizer
+        self._text = None  # the tokenizer's own
+        if date and "strftime_now" in str(tokenizer.chat_template):
+            self._text = _stopped_clock(tokenizer.get_chat_template(), date)
 
     def render(self, messages: Sequence[Message], thinking: bool = True) -> str:
         """With the generation prompt after a user's turn. Raises whatever the template does."""
@@ -93,4 +114,5 @@ class ChatTemplate:
             tokenize=False,
             add_generation_prompt=messages[-1]["role"] == "user",
             enable_thinking=thinking,
+            chat_template=self._text,
         )

@@ -103,7 +103,7 @@ class FieldReader:
                     break
         return draft
 
-    def finish(self, draft: Draft) -> Problem:
+    def finish(self, draft: Draft, where: str = "") -> Problem:
         """Raises `UnusableError` if the draft lacks something that is needed."""
         self._check(draft)
         for name in ("problem", "options", "system", "solution", "answer"):
@@ -111,9 +111,8 @@ class FieldReader:
                 self.used[name][draft.origins[name]] += 1
             elif name in USUAL_NAMES:
                 self.used[name]["none"] += 1
-        return Problem(
-            draft.problem, draft.solution, draft.answer, draft.system, draft.row, draft.options
-        )
+        texts = draft.problem, draft.solution, draft.answer, draft.system
+        return Problem(*texts, draft.row, draft.options, where)
 
     def _cell(self, row: Row, field: str) -> tuple[str, Any]:
         found = find(row, self.names[field])

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.data import SECOND_READER, DataSettings
 from egrsd_ds.data.answer_keys import MEANINGS, Key, KeyFormat, read_key
 from egrsd_ds.data.cells import as_chat, as_text
 from egrsd_ds.data.columns import USUAL_NAMES, filled, find, heads, plain_name
@@ -19,8 +19,10 @@ from egrsd_ds.data.options import (
     find_options,
     is_option_column,
 )
+from egrsd_ds.data.rival_golds import disagreement, other_gold
 from egrsd_ds.data.template import Template
 from egrsd_ds.data.unread import has_other_chat, is_telling_name
+from egrsd_ds.rewards.choices import several_letters
 from egrsd_ds.rewards.extract import final_answer, gold_from_solution
 
 _QUESTIONS = (
@@ -71,6 +73,7 @@ class Pending:
     key: Key | None = None
     key_from: str = ""
     is_listed: bool = False  # the text has the options already
+    has_operands: bool = False  # its tentative options look like the numbers that it asks about
 
 
 class LayoutReader:
@@ -78,6 +81,7 @@ class LayoutReader:
 
     def __init__(self, settings: DataSettings, fields: FieldReader) -> None:
         self._fields, self._answer_format = fields, settings.answer_format
+        self._is_second = settings.reader == SECOND_READER
         text = settings.problem_template
         self._template = None if text is None else Template(text)
         self.missing = list(self._template.columns if self._template else ())  # from every row
@@ -107,6 +111,12 @@ class LayoutReader:
                 break
         if pending.options and pending.options.right is None:
             self._find_key(row, pending, pending.options)
+        if not self._is_second and not self._answer_format:
+            pending.has_operands = bool(pending.options and _are_operands(pending.options, draft))
+        if "answer" not in self._fields.flagged:
+            used = pending.key_from or draft.origins["answer"].removeprefix("the end of ")
+            if (other := other_gold(row, used)) and not _same_option(row, other, pending):
+                draft.doubt = disagreement(used, other)
         return pending
 
     def _add_parts(self, row: Row, pending: Pending, taken: Sequence[str]) -> None:
@@ -227,14 +237,18 @@ class LayoutReader:
         """Letter the options and the golds, now that every row is known."""
         tentative = [row for row in rows if row.options and row.options.tentative]
         named = sum(bool(row.key and row.key.places) for row in tentative)
-        if 2 * named <= sum(row.key is not None for row in tentative):
-            for row in tentative:
-                if row.options and _OPTIONS_GO_HERE not in row.draft.problem:
-                    row.options = None
+        operands = sum(row.has_operands and not _is_a_letter(row.key) for row in tentative)
+        unnamed = 2 * named <= sum(row.key is not None for row in tentative)
+        for row in tentative if unnamed or 2 * operands > len(tentative) else ():
+            if row.options and _OPTIONS_GO_HERE not in row.draft.problem:
+                row.options = None
+                if row.key and not (row.draft.answer or self._is_second):
+                    row.draft.take("answer", row.key.gold, row.key_from)
         asked = [(row, row.options) for row in rows if row.options]
         formats = KeyFormat((row.key for row, _ in asked if row.key), self._answer_format)
         places = [formats.place(row.key, o, row.where) if row.key else None for row, o in asked]
         rights = [p[1] if p else o.right for p, (_, o) in zip(places, asked, strict=True)]
+        by_index = any(place and place[0].startswith("index") for place in places)
         always_first = len(asked) >= _ALWAYS_FIRST_FROM and set(rights) == {0}
         if always_first and any(
             not options.shuffle and (row.is_listed or row.draft.solution) for row, options in asked
@@ -247,6 +261,35 @@ class LayoutReader:
         for (row, options), place, right in zip(asked, places, rights, strict=True):
             options = replace(options, right=right, shuffle=options.shuffle or always_first)
             _letter(row, options, MEANINGS[place[0]] if place else None)
+            unplaced = right is None and not (options.shuffle or self._is_second or by_index)
+            gold = row.key.gold if row.key and unplaced else ""
+            if letters := several_letters(gold, len(options.texts)):
+                row.draft.take("answer", letters, row.key_from, f"{row.key_from}, as letters")
+
+
+def _are_operands(options: Options, draft: Draft) -> bool:
+    """Columns `a` and `b` that the question calls by name, or that hold a few bare numbers."""
+    names = options.columns
+    if not all(re.fullmatch("[a-zA-Z]", name) for name in names):
+        return False
+    lower = all(map(str.islower, names))
+    are_named = all(re.search(rf"\b{name}\b(?![).:] )", draft.problem) for name in names)
+    are_numbers = all(re.fullmatch(r"[-+]?[\d.,/]+", text) for text in options.texts)
+    return (are_named and (lower or are_numbers)) or (are_numbers and len(names) <= 2 + lower)
+
+
+def _is_a_letter(key: Key | None) -> bool:
+    return key is not None and "letter" in key.places
+
+
+def _same_option(row: Row, column: str, pending: Pending) -> bool:
+    """Whether the column may name the gold's option in another way, or is no gold at all."""
+    if pending.options is None:
+        return False
+    if pending.key is None or column in pending.options.columns:
+        return True
+    other = read_key(as_text((find(row, (column,)) or ("", None))[1]), pending.options, column)
+    return not other.places or bool({*other.places.values()} & {*pending.key.places.values()})
 
 
 def _contradicts(result: str | None, gold: str) -> bool:
@@ -269,7 +312,7 @@ def _letter(row: Pending, options: Options, meaning: str | None) -> None:
     if options.right is None:
         draft.answer = ""
         if row.key:
-            draft.lack = "an answer that names none of its options, or several"
+            draft.lack = "an answer that names none of its options"
     elif meaning:
         draft.take("answer", LETTERS[options.right], row.key_from, f"{row.key_from}, as {meaning}")
     else:

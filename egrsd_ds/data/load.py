@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from egrsd_ds.config.data import FIRST_READER, DataSettings
+from egrsd_ds.config.data import FIRST_READER, NEWEST_READER, SECOND_READER, DataSettings
 from egrsd_ds.config.method_types import Method
-from egrsd_ds.data.cells import UnusableError, as_text
+from egrsd_ds.data.cells import UnusableError, as_text, formula_errors
 from egrsd_ds.data.fields import FieldReader
 from egrsd_ds.data.layouts import LayoutReader, Pending
 from egrsd_ds.data.location import Location
@@ -97,6 +97,10 @@ def load_problems(
     rows: list[Pending] = []
     for where, row in records:
         columns.see(row)
+        if (settings.reader or NEWEST_READER) > SECOND_READER and (failed := formula_errors(row)):
+            row = row | dict.fromkeys(failed)
+            if read := [name for name in failed if wanted(name)]:
+                doubted.add(f"A formula's error in {read[0]!r} is read as empty", where)
         try:
             if layouts:
                 rows.append(layouts.read(row, where, keep_row))
@@ -117,7 +121,7 @@ def load_problems(
     for each in rows:
         columns.read |= each.draft.columns
         try:
-            problems.append(reader.finish(each.draft))
+            problems.append(reader.finish(each.draft, str(each.where) if keep_row else ""))
         except UnusableError as reason:
             left_out.add(str(reason), each.where)
         else:

@@ -15,3 +15,4 @@ class Problem:
     system: str = ""  # the system message of a chat-style prompt
     row: Mapping[str, Any] = field(default_factory=dict)  # kept only for a user's reward function
     options: tuple[str, ...] = ()  # the texts of A, B, ... in `problem`; `answer` is a letter
+    where: str = field(default="", compare=False)  # its file and line, if `row` is kept

@@ -35,7 +35,7 @@ class StudentPrompts:
         self.tokenizer = tokenizer
         self.settings = settings
         self.marks = reasoning_marks(tokenizer, settings.marks)
-        self._template = ChatTemplate(tokenizer)
+        self._template = ChatTemplate(tokenizer, settings.date)
         self._checked: set[tuple[int, bool, bool]] = set()
 
     def question(self, problem: Problem) -> str:
@@ -103,6 +103,7 @@ class StudentPrompts:
 
     def fitted(self, build: Callable[[str], Prompt], reference: str, room: int) -> Prompt:
         """`build(reference)`, with as much of the reference's middle cut as `room` demands."""
+        reference = self._ends(reference, room)
         prompt = build(reference)
         if len(prompt.ids) <= room:
             return prompt
@@ -113,6 +114,16 @@ class StudentPrompts:
             ends = ids[: keep // 2], ids[len(ids) - (keep - keep // 2) :]
             prompt = build(_GAP.join(map(self.tokenizer.decode, ends)) if keep else "")
         return Prompt(prompt.ids, prompt.reasoning_open, cut=True)
+
+    def _ends(self, text: str, room: int) -> str:
+        """Without a middle that is sure to be cut, so that megabytes are never tokenised."""
+        size = 4 * max(room, 64)
+        while len(text) > 4 * size:
+            ends = text[:size], text[-size:]
+            if all(len(self.tokenizer.encode(end)) > room for end in ends):
+                return "".join(ends)
+            size *= 2
+        return text
 
     def _check_shown(self, problem: Problem, turns: int, thinking: bool) -> None:
         """Refuse a template that leaves out a turn of a conversation of this shape."""
@@ -129,7 +140,7 @@ class StudentPrompts:
         if not all(word in text for word in words):
             raise UserError(
                 "The chat template leaves earlier turns out of the prompt, so the teacher would "
-                "not see them. Use --teacher-prompt single_turn, or another --chat-template."
+                "not see them. Use --teacher-prompt single_turn. Or give another --chat-template."
             )
         self._checked.add(shape)
 
@@ -149,8 +160,8 @@ class StudentPrompts:
             return self._template.render(messages, thinking)
         except Exception as error:  # a template may raise anything
             raise UserError(
-                f"The chat template refused the prompt: {error}. Try without --system-prompt, with "
-                "--teacher-prompt single_turn, or with another --chat-template."
+                f"The chat template refused the prompt: {error}. Try without --system-prompt, or "
+                "with another --chat-template. Or try --teacher-prompt single_turn."
             ) from error
 
 

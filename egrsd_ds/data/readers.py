@@ -1,7 +1,7 @@
-"""Work that was started with reader 1 goes on with it, wherever reader 2 would change its data."""
+"""Work goes on with the reader that it began with, wherever a newer one would change its data."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from egrsd_ds.config.data import FIRST_READER, NEWEST_READER
 from egrsd_ds.data.problem import Problem
@@ -17,34 +17,43 @@ _FIELDS = {
 }
 
 
+class Reading(NamedTuple, Generic[T]):
+    """Data as some work began with it. `change` says how the next reader's would differ."""
+
+    data: T
+    reader: int | None = None  # None if it is the newest
+    change: str = ""
+
+
 def as_started(
     load: Callable[[int], T],
     is_stored: Callable[[T], bool],
     problems: Callable[[T], Sequence[Problem]],
-) -> tuple[T, str | None]:
-    """Reader 2's data, unless only reader 1's is what was stored. Then also what would change."""
-    try:
-        newest: T | UserError = load(NEWEST_READER)
-    except UserError as error:
-        newest = error
-    if isinstance(newest, UserError) or not is_stored(newest):
+    newest: int = NEWEST_READER,
+) -> Reading[T]:
+    """The newest reader's data, unless only an older one's is what was stored."""
+    tried: list[T | UserError] = []
+    for reader in range(newest, FIRST_READER - 1, -1):
         try:
-            first = load(FIRST_READER)
-        except UserError:
-            pass
-        else:
-            if is_stored(first):
-                now = newest if isinstance(newest, UserError) else problems(newest)
-                return first, what_changed(problems(first), now)
-    if isinstance(newest, UserError):
-        raise newest
-    return newest, None
+            data = load(reader)
+        except UserError as error:
+            tried.append(error)
+            continue
+        if is_stored(data):
+            if not tried:
+                return Reading(data)
+            later = tried[-1] if isinstance(tried[-1], UserError) else problems(tried[-1])
+            return Reading(data, reader, what_changed(problems(data), later, reader + 1))
+        tried.append(data)
+    if isinstance(tried[0], UserError):
+        raise tried[0]
+    return Reading(tried[0])
 
 
-def what_changed(before: Sequence[Problem], now: Sequence[Problem] | UserError) -> str:
-    """A sentence on how reader 2's problems differ from reader 1's."""
+def what_changed(before: Sequence[Problem], now: Sequence[Problem] | UserError, reader: int) -> str:
+    """A sentence on how the problems of `reader` differ from an older one's."""
     if isinstance(now, UserError):
-        return f"Reader 2 stops at it: {now}"
+        return f"Reader {reader} stops at it: {now}"
     changes = []
     if len(before) != len(now):
         changes.append(f"the number of problems from {len(before):,} to {len(now):,}")
@@ -62,7 +71,7 @@ def what_changed(before: Sequence[Problem], now: Sequence[Problem] | UserError) 
                 example = f"{_short(old)} becomes {_short(new)}"
             count = f"{len(changed):,} of {len(now):,}" if len(pairs) == len(now) else "some"
             changes.append(f"the {noun} of {count} problems ({example})")
-    return f"Reader 2 changes {', and '.join(changes) or 'which rows are used'}."
+    return f"Reader {reader} changes {', and '.join(changes) or 'which rows are used'}."
 
 
 def _short(text: str) -> str:

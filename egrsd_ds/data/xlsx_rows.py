@@ -141,7 +141,7 @@ def _choose(
     if not named and len(tables) > 1:
         raise UserError(
             f"{path} has several sheets that may hold the problems: {', '.join(tables)}. Choose "
-            "one with --dataset-split."
+            "one with --dataset-split. A file with only that sheet needs no choice."
         )
     chosen = next(iter(named or tables), None)
     if not asked and (others := [name for name in used if name != chosen]):

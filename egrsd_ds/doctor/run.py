@@ -29,10 +29,10 @@ _REMEDIES = {
     "head": "Try --dtype float32, and install a torch that is built for this device and driver.",
     "attention": "Try --attention sdpa. flash-attn must be built for the installed torch.",
     "replay": "Try --attention sdpa. The hybrid engine samples without replay too, but more "
-    "slowly; --rollout vllm does not need it.",
+    "slowly; `egrsd train --rollout vllm` does not need it.",
     "hybrid": "Try --deepspeed zero2, --attention sdpa or --dtype float32, and check that "
     "`ds_report` runs.",
-    "vllm": "Train with --rollout hybrid, or install the versions in constraints-gpu.txt.",
+    "vllm": "Use `egrsd train --rollout hybrid`, or install the versions in constraints-gpu.txt.",
     "mlflow": "Check MLFLOW_TRACKING_URI and its credentials. A run keeps what it cannot send, "
     "for `egrsd sync`.",
 }

@@ -51,6 +51,7 @@ def summarise(
     protocol: Mapping[str, Any],
     seed: int | None,
     environment: Mapping[str, Any],
+    contents: Mapping[str, str] | None = None,
 ) -> Result:
     """Score the folder's samples, and write its table and, last of all, its summary."""
     regrade_outdated(folder, protocol)
@@ -70,6 +71,7 @@ def summarise(
         seed=seed,
         departures=departures(protocol, benchmarks),
         environment=environment,
+        contents=contents or {},
     )
     write_atomic(folder / TABLE, as_markdown(result))
     write_summary(result)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from egrsd_ds.config.data import FIRST_READER, DataSettings
+from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings
 from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.reward import GradingSettings
@@ -19,7 +19,7 @@ from egrsd_ds.data.load import load_problems
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started
 from egrsd_ds.data.records import SUFFIXES, format_suffix
-from egrsd_ds.errors import UserError, nearest
+from egrsd_ds.errors import UserError, nearest, without_advice
 
 logger = logging.getLogger(__name__)
 
@@ -100,23 +100,23 @@ def benchmarks_as_started(
     is_stored: Callable[[Benchmarks], bool] | None,
     remedy: str,
 ) -> tuple[Benchmarks, int | None]:
-    """`load_benchmarks` for work that may have begun with reader 1, and the reader to go on with.
+    """`load_benchmarks` for work that may have begun with an older reader, and that reader.
 
     `is_stored` recognises the benchmarks of that work, and is None if there is none. `remedy`
-    says how to use reader 2.
+    says how to use the reader `{newer}`.
     """
     read = functools.partial(read_benchmarks, protocol, grading, files)
     if reader is not None or is_stored is None:
         return read(reader).announced(), reader
-    benchmarks, change = as_started(read, is_stored, lambda each: each.problems)
+    benchmarks, began, change = as_started(read, is_stored, lambda each: each.problems)
     benchmarks.announced()
-    if change:
+    if began:
         logger.warning(
             "The benchmarks now read differently than when they were first evaluated. %s "
-            "Evaluation goes on as it began, with --reader 1. For the new reading, %s.",
-            *(change, remedy),
+            "Evaluation goes on as it began, with --reader %d. For the new reading, %s.",
+            *(change, began, remedy.format(newer=began + 1)),
         )
-    return benchmarks, FIRST_READER if change else None
+    return benchmarks, began
 
 
 def read_benchmarks(
@@ -166,14 +166,12 @@ def read_benchmarks(
 
 def _for_benchmarks(message: str, has_file_flags: bool) -> str:
     """The readers name training's flags. Keep the advice that has a counterpart for a benchmark."""
-    cause, *advice = re.split(r"(?<=[.?]) ", message)
-    advice = [
-        sentence
-        for sentence in advice
-        if "--dataset-revision" not in sentence
-        and (has_file_flags or not _FILE_FLAGS.search(sentence))
-    ]
-    kept = " ".join([cause, *advice])
+
+    def is_useless(sentence: str) -> object:
+        needs_flags = not has_file_flags and _FILE_FLAGS.search(sentence)
+        return needs_flags or "--dataset-revision" in sentence
+
+    kept = without_advice(message, is_useless)
     return re.sub(r"--dataset(?=-(split|config)|\b(?!-))", "--benchmark", kept)
 
 

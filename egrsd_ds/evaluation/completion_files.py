@@ -9,11 +9,12 @@ from typing import Any
 
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.evaluation import CompletionFileSettings
-from egrsd_ds.data.cells import UnusableError, as_chat, as_text
+from egrsd_ds.data.cells import UnusableError, as_chat, as_text, formula_errors
 from egrsd_ds.data.columns import USUAL_NAMES, column_names, find, plain_name
 from egrsd_ds.data.fields import FieldReader
 from egrsd_ds.data.location import Row
 from egrsd_ds.data.records import read_records
+from egrsd_ds.data.rival_golds import disagreement, other_gold
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import file_label, plain_label
 from egrsd_ds.evaluation.sample_grading import storable
@@ -29,7 +30,7 @@ _COMPLETIONS = (
 # `answer` comes late: beside any of the others it is likely to be the model's.
 _GOLDS = ("gold", "gold_answer", "ground_truth", "gtruth_answer", "gt", "expected_answer")
 _USUAL = {
-    "answer": (*_GOLDS, "reference_answer", *USUAL_NAMES["answer"], "reference"),
+    "answer": (*_GOLDS, "reference_answer", *USUAL_NAMES["answer"], "reference", "correct_answer"),
     "problem": USUAL_NAMES["problem"],
     "reasoning": ("message_thinking", "reasoning_content"),
 }
@@ -62,6 +63,10 @@ def read_completions(
     faults: dict[str, list[str]] = {}
     for where, row in itertools.chain([first], records):
         cells = {field: _cell(row, name) for field, name in columns.items()}
+        cells |= dict.fromkeys(formula_errors(cells))
+        other = None if settings.answer_column else other_gold(row, columns.get("answer"))
+        if other and other not in completions and plain_name(other) != "answer":  # the model's
+            faults.setdefault(disagreement(columns["answer"], other), []).append(str(where))
         question = _question(cells.get("problem"))
         try:  # a row of its own, so that no completion can be taken for the gold answer
             parts = {"answer": cells.get("answer"), "solution": cells.get("solution")}

@@ -13,6 +13,7 @@ from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.layers import FLAGS, merge
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
+from egrsd_ds.contents import digests, reward_contents
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.aggregation import summarise
@@ -79,16 +80,20 @@ def grade_saved(
             raise
         rules = grading_rules(settings)
         rules |= given_marks(None if models_own else marks)
+        contents = digests(reward_contents(settings))
         origin = str(path.resolve())
         with writing(folder):
             if earlier:
                 subject = replace(earlier.subject, graded_from=origin)
                 outdated = {*given_marks(marks), *_RULES}
                 protocol = {k: v for k, v in earlier.protocol.items() if k not in outdated} | rules
-                return summarise(folder, subject, protocol, earlier.seed, earlier.environment)
+                contents |= {k: v for k, v in earlier.contents.items() if k not in _RULES}
+                return summarise(
+                    folder, subject, protocol, earlier.seed, earlier.environment, contents
+                )
             prints = {name: fingerprint([p[i] for i in sorted(p)]) for name, p in problems.items()}
             protocol = {**rules, "benchmarks": prints}
-            return summarise(folder, Subject(graded_from=origin), protocol, None, {})
+            return summarise(folder, Subject(graded_from=origin), protocol, None, {}, contents)
 
 
 def _evaluation(path: Path) -> Result | None:

@@ -1,6 +1,6 @@
 """Evaluates the weights that a training job holds, with its own sampler."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from egrsd_ds.config.evaluation import ProtocolSettings
@@ -31,6 +31,7 @@ def evaluate_in_place(
     stop: Callable[[], bool],
     *,
     subject: Subject | None = None,
+    contents: Mapping[str, str] | None = None,
     max_length: int | None = None,
     rank_timeout: int = RunSettings().rank_timeout,
 ) -> dict[str, float] | None:
@@ -60,6 +61,6 @@ def evaluate_in_place(
         environment = {"rollout": sampler.name, "device": world.device.type, "ranks": world.size}
         with writing(folder):
             evaluated = subject or Subject(model=source.location)
-            return summarise(folder, evaluated, described, seed, environment).metrics()
+            return summarise(folder, evaluated, described, seed, environment, contents).metrics()
 
     return world.broadcast(finish)

@@ -1,18 +1,32 @@
 """What rank 0 reads and checks before any model loads. Nothing here imports torch."""
 
-from collections.abc import Iterable, Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import EvalSettings
+from egrsd_ds.config.fields import flag
+from egrsd_ds.config.prompts import local_time
+from egrsd_ds.contents import (
+    Contents,
+    digests,
+    model_contents,
+    reward_contents,
+    same_setting,
+    short_digest,
+    template_digest,
+)
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
 from egrsd_ds.evaluation.model_selection import find_subjects, model_identity
 from egrsd_ds.evaluation.protocol import describe
-from egrsd_ds.evaluation.resume import STATE, is_logged, samples_done
+from egrsd_ds.evaluation.resume import is_logged, samples_done, stored_identity
 from egrsd_ds.evaluation.samples_file import SAMPLES, Key
 from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.jobs.job import Job
+from egrsd_ds.models.held_adapter import HeldAdapter
+
+logger = logging.getLogger(__name__)
 
 # A protocol has these only where they are set, but dropping one is a change too.
 _OPTIONAL = (
@@ -44,13 +58,32 @@ class EvalInputs:
     benchmarks: Benchmarks
     protocol: Mapping[str, Any]
     evaluations: tuple[Evaluation, ...]
+    contents: Mapping[str, str]  # for `Result.contents`
+    prompt_date: str | None  # as given, or as the earlier samples had it
+    started: str  # rank 0's clock
 
 
-def read_inputs(job: Job, settings: EvalSettings) -> EvalInputs:
-    """Read the benchmarks and the earlier samples, and lock the folders in --output-dir."""
+def read_inputs(job: Job, settings: EvalSettings, held: dict[str, HeldAdapter]) -> EvalInputs:
+    """Read the benchmarks and the earlier samples, and lock the folders in --output-dir.
+
+    `held` is filled with the adapters, by their subjects' names for them.
+    """
+
+    def hold(adapter: HeldAdapter) -> None:
+        held[str(adapter.folder)] = job.cleanup.enter_context(adapter)
+
     model = model_identity(settings.model.model)
-    subjects = find_subjects(settings)
-    benchmarks = _benchmarks(settings, subjects)
+    contents = reward_contents(settings.grading) | model_contents(settings.model)
+    subjects = find_subjects(settings, hold)
+    _warn_of_edits(settings, contents, list(subjects.values())[-1])
+    root = settings.run.folder
+    started = (
+        [root / name for name in subjects if (root / name / SAMPLES).is_file()] if root else []
+    )
+    stored = list(filter(None, map(stored_identity, started)))
+    benchmarks = _benchmarks(settings, [each.get("benchmarks") for each in stored])
+    dates = (settings.prompts.prompt_date, *(each.get("prompt_date") for each in stored))
+    date = next(filter(None, dates), None)
     tokens = settings.model.stop_token, settings.model.tokenizer
     protocol = describe(settings.protocol, settings.prompts, benchmarks, *tokens)
     total = settings.protocol.k * sum(len(each.problems) * each.runs for each in benchmarks)
@@ -66,6 +99,8 @@ def read_inputs(job: Job, settings: EvalSettings) -> EvalInputs:
             **protocol,
             # A file may bear a named benchmark's name and problems, but it has one run.
             "benchmarks": {each.name: [each.fingerprint, each.runs] for each in benchmarks},
+            "prompt_date": date,
+            "contents": contents,
         }
         evaluation = Evaluation(name, subject, identity)
         if settings.run.folder is not None:
@@ -75,15 +110,32 @@ def read_inputs(job: Job, settings: EvalSettings) -> EvalInputs:
             logged = complete and is_logged(folder)
             evaluation = Evaluation(name, subject, identity, done, complete, logged)
         evaluations.append(evaluation)
-    return EvalInputs(benchmarks, protocol, tuple(evaluations))
+    known = digests(contents)
+    if "model" in known:
+        known["model"] = short_digest([model, known["model"]])
+    return EvalInputs(benchmarks, protocol, tuple(evaluations), known, date, local_time())
 
 
-def _benchmarks(settings: EvalSettings, subfolders: Iterable[str]) -> Benchmarks:
+def _warn_of_edits(settings: EvalSettings, contents: Contents, subject: Subject) -> None:
+    """A file that the evaluation takes from the run may no longer be what the run used."""
+    given, now = settings.flat(), dict(contents)
+    if template := settings.prompts.chat_template:
+        now["chat_template"] = {"its text": template_digest(template)}
+    for name, digest in digests(now).items():
+        is_inherited = same_setting(name, subject.training_settings.get(name), given[name])
+        if (
+            name != "model"
+            and is_inherited
+            and subject.training_contents.get(name, digest) != digest
+        ):
+            logger.warning(
+                "%s %s has changed since the run was trained. The evaluation uses it as it is now.",
+                *(flag(name), " ".join(given[name]) if name == "reward_funcs" else given[name]),
+            )
+
+
+def _benchmarks(settings: EvalSettings, stored: Sequence[Any]) -> Benchmarks:
     """Read as they were for the samples that the output folder already has."""
-    stored, root = [], settings.run.folder
-    for folder in (root / name for name in subfolders) if root else ():
-        if (folder / STATE).is_file() and (folder / SAMPLES).is_file():
-            stored.append(read_json(folder / STATE).get("identity", {}).get("benchmarks"))
 
     def is_stored(benchmarks: Benchmarks) -> bool:
         return {each.name: [each.fingerprint, each.runs] for each in benchmarks} in stored

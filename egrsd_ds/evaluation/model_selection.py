@@ -1,25 +1,37 @@
 """Which models one command evaluates: a base model, an adapter, or a run's checkpoints."""
 
 import hashlib
+import logging
 import os
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from egrsd_ds.config.eval_settings import EvalSettings, run_folder_of, training_config
+from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.objects import is_in_memory, object_in
 from egrsd_ds.config.run_folder import ADAPTER, checkpoint_folders
+from egrsd_ds.config.saved_runs import run_folder_of, training_config
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.summary_file import Subject
-from egrsd_ds.evaluation.training_rows import recorded_rows
-from egrsd_ds.models.adapter_files import WEIGHTS, adapter_step, read_adapter_config
+from egrsd_ds.evaluation.training_rows import recorded_contents, recorded_rows
+from egrsd_ds.models.adapter_files import WEIGHTS, adapter_step
+from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.models.source import locate
 from egrsd_ds.tracking.outbox import run_id_of
+
+logger = logging.getLogger(__name__)
 
 _PROBES, _PROBE_BYTES = 64, 4096
 
 
-def find_subjects(settings: EvalSettings) -> dict[str, Subject]:
-    """By the subfolder for their results, which is "" for a single model or adapter."""
+def find_subjects(
+    settings: EvalSettings, hold: Callable[[HeldAdapter], object] | None = None
+) -> dict[str, Subject]:
+    """By the subfolder for their results, which is "" for a single model or adapter.
+
+    `hold` is given each adapter's open file, and must close it.
+    """
     target, adapter = settings.target, settings.model.adapter
     base = Subject(model=str(settings.model.model), model_revision=settings.model.model_revision)
     if not target.run and not adapter:
@@ -38,18 +50,28 @@ def find_subjects(settings: EvalSettings) -> dict[str, Subject]:
         adapters = _checkpoints(run, target.checkpoints)
     subjects = {"base": replace(base, step=0)} if target.base or 0 in target.checkpoints else {}
     for name, folder in adapters.items():
-        read_adapter_config(folder)
-        with (folder / WEIGHTS).open("rb") as weights:
-            digest = hashlib.file_digest(weights, "sha256").hexdigest()
+        try:
+            opened = HeldAdapter(folder)
+        except UserError:
+            if adapter or target.checkpoints or folder.exists():
+                raise
+            logger.info("Left out: %s, which its run has just pruned.", folder)
+            continue
+        with ExitStack() as closing:
+            (hold or closing.enter_context)(opened)
         subject = replace(
             base,
-            adapter=str(folder),
-            adapter_sha256=digest,
-            step=adapter_step(folder),
+            adapter=str(opened.folder),
+            adapter_sha256=opened.sha256,
+            step=opened.step,
             training_settings={k: v for k, v in (saved or {}).items() if v is not None},
         )
-        subjects[name] = replace(subject, training_rows=recorded_rows(subject, [run]))
-    return subjects
+        subjects[name] = replace(
+            subject,
+            training_rows=recorded_rows(subject, [run]),
+            training_contents=recorded_contents(subject, [run]),
+        )
+    return subjects or find_subjects(settings, hold)  # later checkpoints have taken their place
 
 
 def _checkpoints(run: Path, steps: tuple[int, ...]) -> dict[str, Path]:

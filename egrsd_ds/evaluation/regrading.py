@@ -1,4 +1,4 @@
-"""An evaluation that another version of the grader began ends with the verdicts of this one."""
+"""Grades an unfinished evaluation's samples again, if their verdicts are outdated or failed."""
 
 import itertools
 import logging
@@ -10,10 +10,12 @@ from egrsd_ds.config.documents import read_yaml
 from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.reward import GradingSettings, has_custom_reward
 from egrsd_ds.config.run_folder import SETTINGS
+from egrsd_ds.errors import RunError
 from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded
 from egrsd_ds.evaluation.samples_file import SAMPLES, read_samples
 from egrsd_ds.jobs.watched_grader import WatchedGrader
-from egrsd_ds.rewards.verdict import GRADER_VERSION
+from egrsd_ds.rewards.grader import Grader
+from egrsd_ds.rewards.verdict import FAILED, GRADER_VERSION, nothing_graded
 from egrsd_ds.tracking.files import JsonLines, sync_file, sync_folder
 
 logger = logging.getLogger(__name__)
@@ -30,13 +32,33 @@ def regrade_outdated(folder: Path, protocol: Mapping[str, Any]) -> None:
         "Another version of the grader graded %s samples in %s, so version %d grades all again.",
         *(f"{outdated:,}", folder, GRADER_VERSION),
     )
+    with WatchedGrader(saved_grading(folder, protocol)) as grader:
+        _regrade(folder, grader)
+
+
+def require_verdicts(folder: Path, second_try: Grader | None) -> None:
+    """Refuse to score samples none of which could be graded, even by `second_try`."""
+
+    def has_none() -> bool:
+        return nothing_graded(each.status for each in read_samples(folder))
+
+    if second_try is not None and has_none():
+        _regrade(folder, second_try)
+    if has_none():
+        detail = next(each.detail for each in read_samples(folder) if each.status in FAILED)
+        raise RunError(
+            f"Every grading in {folder} failed, so there is no score. {detail} The samples are "
+            "kept, and the same command with a higher limit grades them again."
+        )
+
+
+def _regrade(folder: Path, grader: Grader) -> None:
     partial = folder / f".{SAMPLES}.partial"
     partial.unlink(missing_ok=True)
     try:
-        with WatchedGrader(_settings(folder, protocol)) as grader:
-            samples = graded(read_samples(folder), grader)
-            while batch := list(itertools.islice(samples, AT_ONCE)):
-                JsonLines(partial).append(*map(vars, batch))
+        samples = graded(read_samples(folder), grader)
+        while batch := list(itertools.islice(samples, AT_ONCE)):
+            JsonLines(partial).append(*map(vars, batch))
         sync_file(partial)
         partial.replace(folder / SAMPLES)
         sync_folder(folder)
@@ -44,7 +66,7 @@ def regrade_outdated(folder: Path, protocol: Mapping[str, Any]) -> None:
         partial.unlink(missing_ok=True)
 
 
-def _settings(folder: Path, protocol: Mapping[str, Any]) -> GradingSettings:
+def saved_grading(folder: Path, protocol: Mapping[str, Any]) -> GradingSettings:
     """The evaluation's own limits of time and memory."""
     saved = read_yaml(folder / SETTINGS) if (folder / SETTINGS).exists() else {}
     own = {s.name: saved[s.name] for s in settings_of(GradingSettings) if saved.get(s.name)}

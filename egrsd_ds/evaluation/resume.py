@@ -2,6 +2,7 @@
 
 import json
 import logging
+import shlex
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
+from egrsd_ds.contents import OF_A_PROTOCOL, content_changes, same_setting
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.samples_file import SAMPLES, Key, read_samples
 from egrsd_ds.evaluation.summary_file import (
@@ -39,8 +41,13 @@ def refuse_occupied(folder: Path) -> None:
             )
 
 
+def stored_identity(folder: Path) -> Mapping[str, Any]:
+    """That of the evaluation which was begun in `folder`, if any was."""
+    return read_json(folder / STATE).get("identity", {}) if (folder / STATE).is_file() else {}
+
+
 def samples_done(folder: Path, identity: Mapping[str, Any]) -> frozenset[Key]:
-    """The samples that an earlier job left. Refuses them if its settings were others."""
+    """The samples that an earlier job left. Refuses them if its settings or files were others."""
     if not (folder / STATE).exists():
         refuse_occupied(folder)
         return frozenset()
@@ -48,11 +55,27 @@ def samples_done(folder: Path, identity: Mapping[str, Any]) -> frozenset[Key]:
     check_version(state.get("format_version", 0), folder / STATE)
     samples = read_samples(folder) if (folder / SAMPLES).exists() else ()
     done = frozenset(sample.key for sample in samples)
-    changes = _changes(state.get("identity", {}), json.loads(json.dumps(identity)))
+    before, now = dict(state.get("identity", {})), json.loads(json.dumps(identity))
+    contents, edited = now.pop("contents", {}), {}
+    if before.get("prompt_date") is None:
+        now.pop("prompt_date", None)
+    if "contents" in before:
+        edited = content_changes(before["contents"], contents, {**now, "model": None})
+        now = {name: value for name, value in now.items() if name not in OF_A_PROTOCOL}
+    changes = [*edited.values(), *_changes(before, now)]
+    regrade = f"`egrsd grade {shlex.quote(str(folder))}` grades its samples again, in a new folder."
     if changes and (done or (folder / SUMMARY).exists()):
+        only_reward = len(changes) == 1 and edited.keys() & {"reward_function", "reward_funcs"}
         raise UserError(
             f"{folder} holds an evaluation with other settings: {'; '.join(changes)}. Give "
-            "another --output-dir, or the earlier settings to go on with it."
+            "another --output-dir, or the earlier settings and files to go on with it."
+            + (f" {regrade}" if only_reward and is_logged(folder) else "")
+        )
+    if done and "contents" not in before and has_custom_reward(identity):
+        logger.warning(
+            "%s has no record of its reward's content, so an edit since then would not be "
+            "noticed. %s",
+            *(folder, regrade),
         )
     if is_logged(folder) and not has_custom_reward(identity):
         _warn_of_another_grader(folder)
@@ -73,7 +96,7 @@ def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     changes = []
     for name, value in now.items():
         old = before.get(name)
-        if old == value:
+        if same_setting(name, old, value):
             continue
         if name != "benchmarks":
             changes.append(f"{flag(name)} was {old!r} and is now {value!r}")

@@ -15,12 +15,14 @@ from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.inputs import EvalInputs, Evaluation, read_inputs
 from egrsd_ds.evaluation.mlflow_run import evaluation_tracker, log_result
+from egrsd_ds.evaluation.regrading import require_verdicts
 from egrsd_ds.evaluation.resume import write_state
 from egrsd_ds.evaluation.samples_file import writing
 from egrsd_ds.evaluation.summary_file import SUMMARY, Result, read_result
 from egrsd_ds.jobs.imports import importing
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
+from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tracking.files import write_atomic
@@ -69,11 +71,12 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
     elif given or not isinstance(settings, EvalSettings):
         raise UserError("Give evaluate() either an EvalSettings or settings by name.")
     with start_job(settings.run, _MEMORY_REMEDIES) as job:
-        inputs = job.broadcast(lambda: read_inputs(job, settings))
+        held: dict[str, HeldAdapter] = {}
+        inputs = job.broadcast(lambda: read_inputs(job, settings, held))
         grader = job.cleanup.enter_context(WatchedGrader(settings.grading))
-        fill, environment = _load(job, settings, inputs, grader)
+        fill, environment, dated = _load(job, settings, inputs, grader, held)
         root = job.broadcast(lambda: _locked_root(job, settings, inputs))
-        recorder = _Recorder(settings, inputs, job.world, fill, environment)
+        recorder = _Recorder(dated, inputs, job.world, fill, grader, environment)
         results = []
         with job.stop.listening():
             for evaluation in inputs.evaluations:
@@ -91,12 +94,20 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
 
 
 def _load(
-    job: Job, settings: EvalSettings, inputs: EvalInputs, grader: Grader
-) -> tuple[Fill, dict[str, Any]]:
-    """What fills a folder with samples, and on what. With none missing, no model loads."""
+    job: Job,
+    settings: EvalSettings,
+    inputs: EvalInputs,
+    grader: Grader,
+    held: Mapping[str, HeldAdapter],
+) -> tuple[Fill, dict[str, Any], EvalSettings]:
+    """What fills a folder with samples, on what, and with which date in its prompts.
+
+    With no sample missing, no model loads.
+    """
+    settings = replace(settings, prompts=replace(settings.prompts, prompt_date=inputs.prompt_date))
     unfinished = [each.subject for each in inputs.evaluations if not each.complete]
     if not unfinished:
-        return lambda evaluation, folder: True, {}
+        return lambda evaluation, folder: True, {}, settings
 
     with importing("torch", "transformers", "peft"):
         from egrsd_ds.evaluation.sampling import (
@@ -111,6 +122,8 @@ def _load(
 
     protocol, run, world, stop = settings.protocol, settings.run, job.world, job.stop
     source = open_source(settings.model, settings.prompts.chat_template)
+    dated = settings.prompts.dated(source.tokenizer.chat_template, inputs.started)
+    settings = replace(settings, prompts=dated)
     tasks = plan_tasks(inputs.benchmarks, protocol, settings.prompts, source, run.seed)
     episode = evaluation_episode(protocol, settings.prompts, source)
     requests = [task.request for task in tasks if task.request]
@@ -119,7 +132,9 @@ def _load(
     if world.is_rank_zero:
         warn_of_tight_prompts(tasks, protocol)
     adapters = {
-        each.adapter: SavedAdapter(_handed_over(each.adapter, settings), world)
+        each.adapter: SavedAdapter(
+            _handed_over(each.adapter, settings), world, held.get(each.adapter)
+        )
         for each in unfinished
         if each.adapter
     }
@@ -148,7 +163,8 @@ def _load(
 
     dtype = str(choose_dtype(settings.model.dtype, world.device)).removeprefix("torch.")
     device = world.device.type
-    return fill, {"rollout": sampler.name, "device": device, "dtype": dtype, "ranks": world.size}
+    environment = {"rollout": sampler.name, "device": device, "dtype": dtype, "ranks": world.size}
+    return fill, environment, settings
 
 
 def _handed_over(adapter: str, settings: EvalSettings) -> str:
@@ -173,6 +189,7 @@ class _Recorder:
     inputs: EvalInputs
     world: "World"
     fill: Fill
+    grader: Grader
     environment: Mapping[str, Any]
     trackers: list[Tracker] = field(default_factory=list)
 
@@ -197,16 +214,21 @@ class _Recorder:
             target=replace(settings.target, run=None, checkpoints=(), base=False),
         )
         with writing(folder):
-            write_state(folder, evaluation.identity, logged=False)
+            write_state(folder, self._identity(evaluation), logged=False)
             (folder / SUMMARY).unlink(missing_ok=True)
             write_atomic(folder / SETTINGS, alone.to_yaml())
         tracker = evaluation_tracker(folder, settings, evaluation.subject)
         self.trackers.append(recording.enter_context(tracker))
 
+    def _identity(self, evaluation: Evaluation) -> dict[str, Any]:
+        return {**evaluation.identity, "prompt_date": self.settings.prompts.prompt_date}
+
     def _finish(self, evaluation: Evaluation, folder: Path) -> Result:
         subject, seed = evaluation.subject, self.settings.run.seed
         with writing(folder):
-            result = summarise(folder, subject, self.inputs.protocol, seed, self.environment)
+            require_verdicts(folder, self.grader if evaluation.done else None)
+            protocol, contents = self.inputs.protocol, self.inputs.contents
+            result = summarise(folder, subject, protocol, seed, self.environment, contents)
             log_result(self.trackers[-1], result, self.settings)
-            write_state(folder, evaluation.identity, logged=True)
+            write_state(folder, self._identity(evaluation), logged=True)
         return result

@@ -39,10 +39,8 @@ def graded(samples: Iterable[Sample], grader: Grader) -> Iterator[Sample]:
         return with_verdict(sample, verdict.result()) if verdict else sample
 
     for sample in samples:
-        problem, verdict = (
-            Problem(sample.problem, sample.solution, sample.gold, row=sample.row),
-            None,
-        )
+        where, verdict = f"{sample.benchmark}, problem {sample.problem_index + 1}", None
+        problem = Problem(sample.problem, sample.solution, sample.gold, row=sample.row, where=where)
         if sample.fit != "too_long":
             opened = sample.reasoning_open
             verdict = grader.using(sample.marks).submit(

@@ -71,7 +71,7 @@ def _notes(result: Result) -> list[str]:
     elif result.protocol.get("lenient"):
         notes.append("Graded leniently.")
     for counted, meaning in (
-        ("capped", "Problems whose prompt leaves less room than --max-new-tokens"),
+        ("capped", "Problems whose prompt leaves less room than the limit on new tokens"),
         ("too_long", "Problems that do not fit the model, counted as wrong"),
         ("failed_gradings", "Gradings that were killed or failed, counted as wrong"),
     ):

@@ -31,6 +31,8 @@ class Subject:
     training_settings: Mapping[str, Any] = field(default_factory=dict)  # from its config.yaml
     # `data` is the fingerprint of the data as read; `count` and `fingerprint` are of the rows used.
     training_rows: Mapping[str, Any] = field(default_factory=dict)
+    # A digest of each input of the training, by the setting that names it.
+    training_contents: Mapping[str, str] = field(default_factory=dict)
     graded_from: str | None = None  # what `egrsd grade` read
 
 
@@ -65,6 +67,7 @@ class Result:
     departures: tuple[str, ...] = ()  # from the paper's protocol, in words
     environment: Mapping[str, Any] = field(default_factory=dict)  # engine, dtype, ranks
     grader_version: int = GRADER_VERSION
+    contents: Mapping[str, str] = field(default_factory=dict)  # the same of the evaluation
 
     @property
     def quick(self) -> bool:
@@ -122,6 +125,7 @@ def write_summary(result: Result) -> None:
         **_spelled(result.scores, tuple(vars(result.scores))),
         "departures": result.departures,
         "protocol": result.protocol,
+        "contents": result.contents,
         "grader_version": result.grader_version,
         "seed": result.seed,
         "environment": result.environment,
@@ -148,6 +152,7 @@ def read_result(path: str | Path) -> Result:
             departures=tuple(summary["departures"]),
             environment=summary["environment"],
             grader_version=int(summary.get("grader_version", FIRST_GRADER_VERSION)),
+            contents=summary.get("contents", {}),
         )
     except FileNotFoundError:
         raise UserError(

@@ -1,4 +1,4 @@
-"""Which rows a run trained on, as its checkpoints record it."""
+"""Which rows and files a run trained on, as its checkpoints record it."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
@@ -7,6 +7,7 @@ from typing import Any
 
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.run_folder import checkpoint_folders
+from egrsd_ds.contents import trained_on
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.models.adapter_files import WEIGHTS
@@ -17,13 +18,24 @@ def recorded_rows(subject: Subject, runs: Iterable[Path]) -> dict[str, Any]:
 
     It is empty if none has a checkpoint left of that run.
     """
+    state = _own_state(subject, runs)
+    return {"data": state["data"], **state.get("rows", {})} if state else {}
+
+
+def recorded_contents(subject: Subject, runs: Iterable[Path]) -> dict[str, str]:
+    """The same for `Subject.training_contents`."""
+    state = _own_state(subject, runs)
+    return trained_on(state) if state else {}
+
+
+def _own_state(subject: Subject, runs: Iterable[Path]) -> Mapping[str, Any] | None:
     states = [state for run in runs for state in _states(run)]
     own = [s for s in states if subject.adapter_sha256 == s["files"].get(WEIGHTS, "")]
     if subject.training_run_id:  # its own checkpoint may have made way for later ones
         own += [s for s in states if s.get("mlflow_run_id") == subject.training_run_id]
     # Runs that learnt nothing can share their weights, but not their settings too.
     own = [s for s in own if s["settings"].get("method") == subject.training_settings.get("method")]
-    return {"data": own[0]["data"], **own[0].get("rows", {})} if own else {}
+    return min(own, key=lambda state: state.get("step") != subject.step, default=None)
 
 
 def _states(run: Path) -> Iterator[Mapping[str, Any]]:

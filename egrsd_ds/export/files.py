@@ -1,5 +1,6 @@
 """The parts of a checkpoint that transformers does not write when it saves the model."""
 
+import json
 import re
 import shutil
 from pathlib import Path
@@ -20,12 +21,19 @@ _EXTRA = "model-unloaded.safetensors"
 def copy_processor(source: ModelSource, folder: Path) -> None:
     """As files, since building a processor can need packages that training does not."""
     for name in PROCESSOR_FILES:
-        if path := _file(source, name):
-            shutil.copyfile(path, folder / name)
-            for code in read_json(path).get("auto_map", {}).values():
-                module = f"{str(code).rpartition('.')[0]}.py"
-                if re.fullmatch(r"\w+\.py", module) and (found := _file(source, module)):
-                    shutil.copyfile(found, folder / module)
+        copy_with_code(source, name, folder)
+
+
+def copy_with_code(source: ModelSource, name: str, folder: Path) -> None:
+    """One of the base's files, if it has it, and the Python modules that the file names."""
+    if (path := base_file(source, name)) is None:
+        return
+    (folder / name).parent.mkdir(exist_ok=True)
+    shutil.copyfile(path, folder / name)
+    classes = json.loads(path.read_bytes()).get("auto_map") if name.endswith("config.json") else ""
+    for module in re.findall(r"[\"'](\w+)\.\w+[\"']", str(classes)):
+        if found := base_file(source, f"{module}.py"):
+            shutil.copyfile(found, folder / f"{module}.py")
 
 
 def copy_unloaded_weights(source: ModelSource, model: Any, folder: Path) -> None:
@@ -34,12 +42,12 @@ def copy_unloaded_weights(source: ModelSource, model: Any, folder: Path) -> None
 
     patterns = ignored_weight_patterns(model)
     written, extra = _weight_map(folder / _INDEX, folder / _WEIGHTS), {}
-    stored = _weight_map(_file(source, _INDEX), _file(source, _WEIGHTS))
+    stored = _weight_map(base_file(source, _INDEX), base_file(source, _WEIGHTS))
     for name, shard in stored.items():
         # Older checkpoints also hold buffers, which nothing reads any more.
         is_weight = not re.search(r"\.(inv_freq|position_ids|masked_bias|attn\.bias)$", name)
         if is_weight and name not in written and any(re.search(p, name) for p in patterns):
-            with safe_open(_file(source, shard), "pt") as file:
+            with safe_open(base_file(source, shard), "pt") as file:
                 extra[name] = file.get_tensor(name)
     if not extra:
         return
@@ -60,7 +68,8 @@ def _weight_map(index: Path | None, single: Path | None) -> dict[str, str]:
     return read_json(index)["weight_map"] if index is not None and index.exists() else {}
 
 
-def _file(source: ModelSource, name: str) -> Path | None:
+def base_file(source: ModelSource, name: str) -> Path | None:
+    """Where one of the base model's files is on this machine, if it has one of that name."""
     from transformers.utils import cached_file
 
     path = cached_file(

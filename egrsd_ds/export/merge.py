@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from pathlib import Path
 
 import torch
 
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.adapter_files import read_adapter_weights
+from egrsd_ds.models.adapter_weights import AdapterWeights
 from egrsd_ds.models.lora import STUDENT, LoraAdapter
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.trainable import Weights
 
 
 @dataclass(frozen=True)
@@ -22,15 +22,15 @@ class Rounding:
 
 
 @torch.no_grad()
-def merge(policy: Policy, folder: str | Path, dtype: torch.dtype) -> Rounding:
+def merge(policy: Policy, adapter: Weights, dtype: torch.dtype) -> Rounding:
     """Leave `policy.model` a plain, whole model in `dtype`. One matrix at a time is widened."""
     while policy.towers:  # another trainer's adapter may be on them too
         policy.model.set_submodule(*policy.towers.popitem())
-    adapters = LoraAdapter.from_folder(policy, folder)
+    saved = adapter.tensors()
+    adapters = LoraAdapter.from_weights(policy, AdapterWeights(adapter.config(), saved))
     # Such as a router's bias, which transformers keeps in fp32 whatever the model's dtype.
     kept = {w for w in policy.model.parameters() if w.itemsize > policy.dtype.itemsize}
     # The live adapter has the base's dtype, which may have rounded it, so the file's is used.
-    saved = read_adapter_weights(folder)
     exact = {id(live): saved[name] for name, live in adapters.parameters().items()}
     size = lost = error = 0.0
     for layer in adapters.layers:

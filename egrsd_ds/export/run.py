@@ -13,17 +13,19 @@ from typing import TYPE_CHECKING, Any
 from safetensors import SafetensorError
 
 from egrsd_ds.config.documents import read_json
-from egrsd_ds.config.eval_settings import resolve_evaluation, run_folder_of, training_config
+from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
+from egrsd_ds.config.saved_runs import training_config
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.export.base_files import keep_config, keep_generation_config, keep_tokenizer
 from egrsd_ds.export.files import copy_processor, copy_unloaded_weights
 from egrsd_ds.jobs.failures import explaining_failures
-from egrsd_ds.models.adapter_files import adapter_step, read_adapter_config
 from egrsd_ds.models.architecture import auto_class, text_config
+from egrsd_ds.models.checkpoint_state import STATE
+from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.tracking.files import sync_file, sync_folder, write_atomic
-from egrsd_ds.training.checkpoints import STATE
 
 if TYPE_CHECKING:
     from egrsd_ds.export.merge import Rounding
@@ -41,12 +43,16 @@ def export(settings: ExportSettings) -> "Rounding":
     """Write the merged model to `settings.output_dir`, whole or not at all."""
     if not settings.adapter or not settings.output_dir:
         raise UserError("Give --adapter, the folder to merge, and --output-dir, a new folder.")
-    adapter, step = read_adapter_config(settings.adapter), adapter_step(settings.adapter)
+    with HeldAdapter(settings.adapter) as adapter:
+        return _export(settings, adapter, settings.output_dir)
+
+
+def _export(settings: ExportSettings, adapter: HeldAdapter, output_dir: str) -> "Rounding":
     # The base model and its template are found as an evaluation of this adapter finds them.
     given = {name: value for name in _OF_THE_BASE if (value := getattr(settings, name))}
-    base, run = resolve_evaluation(**given), run_folder_of(settings.adapter)
+    base, run = resolve_evaluation(**given), adapter.folder.parent
     memory_remedy = "The export needs main memory for the merged model. Serve the adapter instead."
-    with _new_folder(settings.output_dir) as folder, explaining_failures(memory_remedy):
+    with _new_folder(output_dir) as folder, explaining_failures(memory_remedy):
         source = open_source(base.model, base.prompts.chat_template)
 
         import torch
@@ -64,12 +70,19 @@ def export(settings: ExportSettings) -> "Rounding":
         policy = load_policy(source, lossless, torch.device("cpu"), towers=True)
         if _trained_on(run) not in (None, fingerprint(policy)):
             _object_to_other_weights(base.model.model, chosen=settings.model is not None)
-        rounding = merge(policy, settings.adapter, getattr(torch, dtype))
-        _save(policy.model, source, folder)
+        rounding = merge(policy, adapter, getattr(torch, dtype))
+        _save(policy.model, source, folder, dtype)
         loader = auto_class(source.config, base.model.model).__name__
         revision, trained = base.model.model_revision, training_config(run) or {}
         card = model_card(
-            source.location, revision, adapter, step, trained, dtype, rounding, loader
+            source.location,
+            revision,
+            adapter.config(),
+            adapter.step,
+            trained,
+            dtype,
+            rounding,
+            loader,
         )
         write_atomic(folder / "README.md", card)
     _report(rounding, dtype)
@@ -94,16 +107,16 @@ def _object_to_other_weights(model: str, *, chosen: bool) -> None:
     logger.warning("%s", message)
 
 
-def _save(model: Any, source: ModelSource, folder: Path) -> None:
+def _save(model: Any, source: ModelSource, folder: Path, dtype: str) -> None:
     from transformers import GenerationConfig
 
     # transformers refuses to save some generation settings that it loads, so they go separately.
     generation, model.generation_config = model.generation_config, GenerationConfig()
     model.save_pretrained(folder, max_shard_size="5GB")
-    generation.eos_token_id = list(source.end_tokens)  # all that ended a rollout in training
-    generation.to_json_file(folder / "generation_config.json")
+    keep_config(source, folder, dtype)
+    keep_generation_config(source, folder, generation)
     copy_processor(source, folder)
-    source.tokenizer.save_pretrained(folder)
+    keep_tokenizer(source, folder)
     copy_unloaded_weights(source, model, folder)
 
 

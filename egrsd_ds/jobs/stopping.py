@@ -9,8 +9,11 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from egrsd_ds.launch.heartbeat import note_progress
+from egrsd_ds.rewards.process import STOP_SIGNALS
+from egrsd_ds.terminal import drop_lost_output
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+# What users, closed terminals and batch schedulers send before they end a job.
+_SIGNALS = (*STOP_SIGNALS, signal.SIGXCPU)
 _SECONDS_BETWEEN_LOOKS = 0.2
 
 
@@ -41,9 +44,12 @@ class StopRequest:
             if number == self.signal == signal.SIGINT:
                 raise KeyboardInterrupt
             self.signal = self.signal or number
+            drop_lost_output()
 
         main = threading.current_thread() is threading.main_thread()
-        previous = {number: signal.signal(number, note) for number in _SIGNALS if main}
+        under_nohup = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+        caught = [n for n in _SIGNALS if main and not (n == signal.SIGHUP and under_nohup)]
+        previous = {number: signal.signal(number, note) for number in caught}
         try:
             yield
         finally:

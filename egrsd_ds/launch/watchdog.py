@@ -26,7 +26,7 @@ from egrsd_ds.launch.liveness import Liveness
 logger = logging.getLogger(__name__)
 
 UNLIMITED = timedelta(days=20)  # its milliseconds still fit 32 bits
-REMEDY = "What was saved is intact: run the same command again (training needs --resume)."
+REMEDY = "What was saved is intact: run the same command again (`egrsd train` needs --resume)."
 
 _SECONDS_BETWEEN_BEATS = 0.5
 _RANKS_AT_FULL_RATE = 64  # every rank reads every beat, so a larger job beats more slowly

@@ -80,6 +80,8 @@ def adapter_step(folder: str | Path) -> int | None:
             step = (file.metadata() or {}).get("step")
     except SafetensorError as error:
         raise UserError(f"{path} is damaged: {error}") from error
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error}") from error
     return int(step) if step else None
 
 

@@ -15,6 +15,7 @@ from egrsd_ds.models.adapter_files import (
     read_adapter_config,
     read_adapter_weights,
 )
+from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.world import World
 
 
@@ -69,12 +70,15 @@ class SavedAdapter:
 
     folder: str | Path
     world: World
+    held: HeldAdapter | None = None  # on rank 0, and read in place of the folder
 
     def config(self) -> Mapping[str, Any]:
-        return self.world.broadcast(lambda: read_adapter_config(self.folder))
+        read = self.held.config if self.held else lambda: read_adapter_config(self.folder)
+        return self.world.broadcast(read)
 
     def tensors(self) -> Mapping[str, Tensor]:
-        return self.world.broadcast(lambda: read_adapter_weights(self.folder))
+        read = self.held.tensors if self.held else lambda: read_adapter_weights(self.folder)
+        return self.world.broadcast(read)
 
 
 def base_of(model: Any) -> Any:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from string import ascii_uppercase
 
-from egrsd_ds.rewards.choices import gold_choice
+from egrsd_ds.rewards.choices import gold_choice, gold_letters
 from egrsd_ds.rewards.extract import boxed_answer
 
 _NUMBER = re.compile(r"\d+")
@@ -16,11 +16,15 @@ _OPPOSITES |= {r"\le": "<", r"\ge": ">", r"\ne": "=", r"\pm": "+", r"\cup": r"\c
 def changed_answers(gold: str, options: tuple[str, ...] = ()) -> Iterator[str]:
     """Each number in turn with another last digit, then each sign and each relation.
 
-    An option's letter becomes each other letter, and a gold with none of these gains a factor.
+    An option's letter becomes each other letter, several letters each lose one, and a gold
+    with none of these gains a factor.
     """
     gold = boxed_answer(gold) or gold
     if choice := gold_choice(gold, options):
         yield from (c for c in ascii_uppercase[: len(options) or 4] if c != choice[0])
+        return
+    if letters := gold_letters(gold, options):
+        yield from (letters.replace(letter, "") for letter in letters)
         return
     numbers, operators = list(_NUMBER.finditer(gold)), list(_OPERATOR.finditer(gold))
     for number in reversed(numbers):  # the result tends to come last

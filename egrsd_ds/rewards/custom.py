@@ -50,7 +50,12 @@ class RewardFunction:
                 f"{self._label} returned {reprlib.repr(value)}. Return a bool or a finite number, "
                 "or a pair of that and a text of feedback."
             )
-        return score, feedback
+        return score, valid_text(feedback)
+
+
+def valid_text(text: str) -> str:
+    """With U+FFFD for each lone surrogate, which no tokenizer takes."""
+    return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")
 
 
 def finite_number(value: Any) -> float | None:

@@ -10,7 +10,13 @@ import math_verify
 import sympy
 
 from egrsd_ds.rewards import units, values
-from egrsd_ds.rewards.choices import gold_choice, same_choice
+from egrsd_ds.rewards.choices import (
+    gold_choice,
+    gold_letters,
+    names_option,
+    same_choice,
+    same_letters,
+)
 from egrsd_ds.rewards.extract import boxed_answer
 from egrsd_ds.rewards.notation import (
     as_quantity,
@@ -58,6 +64,10 @@ def equal(answer: str, gold: str, problem: str = "", options: Sequence[str] = ()
     gold = boxed_answer(gold) or gold
     if choice := gold_choice(gold, options):
         return same_choice(answer, choice, options, _equal)
+    if letters := gold_letters(gold, options):
+        return same_letters(answer, letters, options)
+    if names_option(answer, gold, options, _equal):
+        return True
     return _equal(answer, gold) and not is_copied(tidy(answer), tidy(gold), problem)
 
 

@@ -63,7 +63,9 @@ class Grader:
         solution = getattr(problem, "solution", "")
         row = problem.row or {"problem": question, "solution": solution, "answer": problem.answer}
         answer = final_answer(completion, reasoning_open=reasoning_open, marks=self._marks)
-        return Attempt(completion, token_ids, question, dict(row), answer)
+        return Attempt(
+            completion, token_ids, question, dict(row), answer, getattr(problem, "where", "")
+        )
 
     def submit(
         self,
@@ -83,7 +85,7 @@ class Grader:
             if self.reward_funcs is not None:
                 return _finished(self.reward_funcs([attempt])[0])
             assert self._pool is not None
-            return self._pool.submit(Job((completion, attempt.row), attempt.answer))
+            return self._pool.submit(Job((completion, attempt.row), attempt.answer, attempt.named))
         assert self._pool is not None
         find = partial(final_answer, completion, reasoning_open=reasoning_open, marks=self._marks)
         question = getattr(problem, "problem", "")

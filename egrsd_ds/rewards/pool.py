@@ -26,6 +26,7 @@ class Job:
 
     arguments: tuple[Any, ...]
     answer: str | None
+    row: str = ""  # how an error names it
 
 
 class WorkerPool:
@@ -122,6 +123,8 @@ class WorkerPool:
                     raise
                 # Something else, such as the kernel short of memory, may have killed the worker.
                 return worker.grade(request, job.answer)
+        except UserError as error:
+            raise UserError(f"{error} The row was {job.row}.") from error
         except WorkerLost as lost:
             if lost.status not in self._warned:
                 self._warned.add(lost.status)

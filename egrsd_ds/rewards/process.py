@@ -20,8 +20,8 @@ from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.rewards.verdict import Verdict
 
-# What launchers and Slurm send to a whole process tree, to ask the trainer to save and stop.
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+# What terminals, launchers and Slurm send to a whole process tree. The trainer saves and stops.
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 
 _TICK = 0.025  # seconds between two looks at a busy worker
 _START_TIMEOUT = 600  # seconds; imports from a cluster's shared disk can take minutes

@@ -5,6 +5,7 @@ use signals all work. No limit of time or memory applies to them.
 """
 
 import asyncio
+import functools
 import inspect
 import math
 import reprlib
@@ -19,10 +20,17 @@ from typing import Any
 
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.rewards.custom import describe_error, find_function, finite_number, function_name
+from egrsd_ds.rewards.custom import (
+    describe_error,
+    find_function,
+    finite_number,
+    function_name,
+    valid_text,
+)
 from egrsd_ds.rewards.verdict import UNSCORED, Verdict
 
 _NOT_COLUMNS = ("prompt", "completion", "completion_ids")  # TRL does not pass these on either
+_LONGEST_EXTRA = 20_000  # characters of a logged text, which MLflow is sent again and again
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,12 @@ class Attempt:
     question: str
     row: Mapping[str, Any]
     answer: str | None = None  # as the built-in rules find it, for the logs
+    where: str = ""  # the row's file and line
+
+    @property
+    def named(self) -> str:
+        """Its row, as a message shows it."""
+        return repr(self.question[:80]) + (f" ({self.where})" if self.where else "")
 
     @property
     def prompt(self) -> Any:
@@ -71,7 +85,7 @@ class RewardFuncs:
         results: dict[str, Any] = {}
         pending: dict[str, Awaitable[Any]] = {}
         for name, function in self._functions.items():
-            with _explained(name, attempts):
+            with _explained(name, attempts, functools.partial(self._fails_alone, function)):
                 result = function(**self._arguments(attempts, logs))
             (pending if inspect.isawaitable(result) else results)[name] = result
         results |= self._awaited(pending, attempts)
@@ -102,6 +116,13 @@ class RewardFuncs:
         if self._loop is not None:
             self._loop.call_soon_threadsafe(self._loop.stop)
             self._loop = None
+
+    def _fails_alone(self, function: Callable[..., Any], attempts: Sequence[Attempt]) -> bool:
+        try:
+            function(**self._arguments(attempts, _Logs(len(attempts))))
+        except (Exception, SystemExit):
+            return True
+        return False
 
     def _arguments(self, attempts: Sequence[Attempt], logs: "_Logs") -> dict[str, Any]:
         names = dict.fromkeys(name for attempt in attempts for name in attempt.row)
@@ -145,8 +166,10 @@ class _Logs:
     def extra(self, column: str, values: Sequence[Any]) -> None:
         if len(values) != self._count:
             raise ValueError(f"log_extra got {len(values)} values for {self._count} completions")
-        plain = (str, int, float, type(None))
-        self.columns[str(column)] = [x if isinstance(x, plain) else str(x) for x in values]
+        self.columns[valid_text(str(column))] = [
+            x if isinstance(x, int | float | None) else valid_text(str(x)[:_LONGEST_EXTRA])
+            for x in values
+        ]
 
 
 def _check_signature(function: Callable[..., Any], name: str) -> None:
@@ -163,7 +186,11 @@ def _check_signature(function: Callable[..., Any], name: str) -> None:
 
 
 @contextmanager
-def _explained(name: str, attempts: Sequence[Attempt]) -> Iterator[None]:
+def _explained(
+    name: str,
+    attempts: Sequence[Attempt],
+    fails_alone: Callable[[Sequence[Attempt]], bool] = lambda attempts: False,
+) -> Iterator[None]:
     try:
         yield
     except MemoryError:
@@ -174,8 +201,19 @@ def _explained(name: str, attempts: Sequence[Attempt]) -> Iterator[None]:
         raise UserError(
             f"The reward function {name} raised {describe_error(error, __file__)}. It was given "
             f"{len(attempts)} completion(s), each as {form}, with the columns "
-            f"{', '.join(first.row)}. The first problem was {first.question[:80]!r}."
+            f"{', '.join(first.row)}. {_suspects(attempts, fails_alone)}"
         ) from error
+
+
+def _suspects(attempts: Sequence[Attempt], fails_alone: Callable[[Sequence[Attempt]], bool]) -> str:
+    """Which row made a call fail, found by trying each one's completions on their own."""
+    rows: dict[str, list[Attempt]] = {}
+    for attempt in attempts:
+        rows.setdefault(attempt.named, []).append(attempt)
+    for row, own in rows.items():
+        if len(rows) == 1 or fails_alone(own):
+            return f"The row was {row}."
+    return f"The {len(rows)} rows began with {'; '.join(list(rows)[:4])}."
 
 
 def _checked(result: Any, name: str, attempts: Sequence[Attempt]) -> list[float | None]:
@@ -193,7 +231,7 @@ def _checked(result: Any, name: str, attempts: Sequence[Attempt]) -> list[float 
         if reward is None and value is not None:
             raise UserError(
                 f"The reward function {name} returned {reprlib.repr(value)} for the problem "
-                f"{attempt.question[:80]!r}. Return a finite number, or None where the function "
+                f"{attempt.named}. Return a finite number, or None where the function "
                 "does not apply."
             )
     return rewards

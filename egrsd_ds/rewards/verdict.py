@@ -1,13 +1,22 @@
 """The outcome of one grading."""
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 # Raise it whenever a rule changes a verdict. What was stored without a version has the first.
-GRADER_VERSION = 2
+GRADER_VERSION = 3
 FIRST_GRADER_VERSION = 1
 UNSCORED = "unscored"  # the status where none of --reward-funcs applies
+FAILED = ("timeout", "memory", "error")  # the statuses that say nothing about the answer
+
+
+def nothing_graded(statuses: Iterable[str]) -> bool:
+    """Whether no grading ran to its end, and not mainly because the answers were missing."""
+    counts = Counter(statuses)
+    failed = sum(counts[status] for status in FAILED)
+    return not counts["graded"] and failed >= max(counts["unanswered"], 1)
 
 
 @dataclass(frozen=True)

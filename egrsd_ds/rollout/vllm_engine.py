@@ -221,7 +221,7 @@ class VllmEngine:
         if ignored := self._engine.collective_rpc(ignored_lora_layers, args=(self._loads,))[0]:
             raise UserError(
                 f"vLLM would leave out {len(ignored)} of the adapter's layers, such as "
-                f"{ignored[0]}. Leave those out with --lora-targets, or use --rollout hybrid."
+                f"{ignored[0]}. Use --rollout hybrid. Or leave those out with --lora-targets."
             )
 
     def rehearse(self, adapter: tuple[Mapping[str, Any], Mapping[str, Tensor]] | None) -> None:

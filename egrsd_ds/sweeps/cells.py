@@ -15,7 +15,7 @@ from egrsd_ds.config.resolve import resolve_training, training_layers
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.sweeps import Sweep
 from egrsd_ds.errors import UserError
-from egrsd_ds.training.inputs import read_problems
+from egrsd_ds.sweeps.epochs import EpochCounter
 
 logger = logging.getLogger(__name__)
 
@@ -40,13 +40,14 @@ def described(values: Mapping[str, Any]) -> str:
     return " ".join(f"{name}={shown(value)}" for name, value in values.items())
 
 
-def unfold(sweep: Sweep) -> list[Cell]:
+def unfold(sweep: Sweep, count: EpochCounter | None = None) -> list[Cell]:
     """A cell leaves out what its method does not read, and cells that are then alike are one.
 
     A value that no cell reads is refused.
     """
     if (size := math.prod(map(len, sweep.grid.values()))) > MAX_POINTS:
         raise UserError(f"The grid has {size:,} points, over the limit of {MAX_POINTS:,}.")
+    count = count or EpochCounter()
     cells: dict[str, Cell] = {}
     read: set[tuple[str, Any]] = set()
     left_out: dict[tuple[str, Any], str] = {}
@@ -58,7 +59,7 @@ def unfold(sweep: Sweep) -> list[Cell]:
             reasons = _unread_by_method(recipe, given)
             settings = resolve_training(recipe, **_without(given, reasons))
             if settings.optimizer.epochs:
-                settings = settings.in_steps(len(read_problems(settings, settings.data).problems))
+                settings = count.in_steps(settings)
             steps = _steps(sweep.settings.checkpoints, settings)
         except UserError as error:
             raise UserError(f"The cell {described(point)}: {error}" if point else error) from None

@@ -7,21 +7,26 @@ whole settings.
 import functools
 import hashlib
 import itertools
-import json
 import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from egrsd_ds.comparison.configuration import deciding_settings, shown
 from egrsd_ds.config.data import NEWEST_READER
 from egrsd_ds.config.documents import read_json
-from egrsd_ds.config.fields import flag
+from egrsd_ds.config.fields import PATH_SETTINGS, flag
 from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.contents import reward_contents
+from egrsd_ds.contents import (
+    digests,
+    reward_contents,
+    same_setting,
+    short_digest,
+    training_contents,
+)
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import model_identity
 from egrsd_ds.models.adapter_files import WEIGHTS
@@ -42,6 +47,8 @@ class Placed:
     contents: Mapping[str, str]  # digests of the local files that its settings name
     reader: int = NEWEST_READER  # of its training data
     asked_reader: int | None = None  # what --reader said
+    # As a run knows them, imports included. Where a record has these, they overrule `contents`.
+    inputs: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def started(self) -> bool:
@@ -54,15 +61,21 @@ class Placed:
     def claim(self) -> None:
         if not self.started:
             record = {"settings": self.cell.settings.params(), "contents": self.contents}
+            record["inputs"] = self.inputs
             write_json(
                 self.folder / RECORD,
                 {"format_version": FORMAT_VERSION, **record, "reader": self.reader},
             )
 
 
+def started_cells(root: Path) -> dict[Path, dict[str, Any]]:
+    """Each cell's record, by its folder."""
+    return {file.parent: _record(file) for file in sorted((root / CELLS).glob(f"*/{RECORD}"))}
+
+
 def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> list[Placed]:
     """Writes nothing. With `local_only`, it reads no data from the hub."""
-    earlier = {file.parent: _record(file) for file in sorted((root / CELLS).glob(f"*/{RECORD}"))}
+    earlier = started_cells(root)
     digest, weights = functools.cache(_digest), functools.cache(model_identity)
     readings = Readings(earlier.values(), local_only)
     placed: list[Placed] = []
@@ -72,11 +85,12 @@ def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> lis
         asked = cell.settings.data.reader
         settings, reader = readings.settle(cell.settings, contents)
         cell = replace(cell, settings=settings)
+        new = Placed(cell, root, contents, reader, asked, _inputs(settings, weights))
         taken = {each.folder for each in placed}
-        free = {f: _changes(r, cell, contents) for f, r in earlier.items() if f not in taken}
+        free = {f: _changes(record, new) for f, record in earlier.items() if f not in taken}
         for other, changes in free.items():
-            if not changes and reader_of(earlier[other]) != reader and readings.change(settings):
-                changes.append(f"--reader was {reader_of(earlier[other])}")
+            if not changes and readings.change(settings, was := reader_of(earlier[other]), reader):
+                changes.append(f"--reader was {was}")
         folder = next((folder for folder, changes in free.items() if not changes), None)
         if folder is None:
             usual = root / CELLS / _name(cell)
@@ -84,7 +98,7 @@ def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> lis
             names = itertools.chain([usual], numbered)
             folder = next(name for name in names if name not in taken and not name.exists())
             superseded += [(usual, free[usual])] if usual in free else []
-        placed.append(Placed(cell, folder, contents, reader, asked))
+        placed.append(replace(new, folder=folder))
     if superseded:
         logger.warning(
             "%d of the cells were started before with other settings (%s: %s). Those folders are "
@@ -95,7 +109,10 @@ def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> lis
 
 
 def _name(cell: Cell) -> str:
-    values = {k: Path(v).name if isinstance(v, str) else v for k, v in cell.values.items()}
+    values = {
+        k: Path(v).name if v and k in PATH_SETTINGS and isinstance(v, str) else v
+        for k, v in cell.values.items()
+    }
     words = (f"{name}={shown(value)[:24]}" for name, value in values.items())
     name = ",".join(re.sub(r"[^\w.=+-]+", "_", word, flags=re.ASCII) for word in words)
     return name[:120] or cell.settings.method.method
@@ -110,24 +127,36 @@ def _record(file: Path) -> dict[str, Any]:
     return record
 
 
-def _changes(record: Mapping[str, Any], cell: Cell, contents: Mapping[str, str]) -> list[str]:
+def _changes(record: Mapping[str, Any], placed: Placed) -> list[str]:
+    """How the cell differs from one that was started. A file is known by its content."""
+    cell = placed.cell
+
     def telling(settings: Mapping[str, Any]) -> dict[str, Any]:
         # The layout may change, as after running out of memory, unless the grid is over it.
         swept = {name: settings.get(name) for name in ("seed", *cell.values)}
         return deciding_settings(settings) | swept | {"reader": None}  # `place` weighs that
 
     before, now = telling(record["settings"]), telling(cell.settings.params())
+    old, new = dict(record["contents"]), dict(placed.contents)
+    named_alone = {"reward_function"}  # its digest is of the file, whichever function is meant
+    if "inputs" in record:
+        old, new, named_alone = old | record["inputs"], new | dict(placed.inputs), set()
+    unchanged = {name for name in new if new[name] == old.get(name)} - named_alone
     changes = [
         f"{flag(name)} was {shown(before.get(name))}"
         for name in {**now, **before}
-        if before.get(name) != now.get(name)
+        if name not in unchanged and not same_setting(name, before.get(name), now.get(name))
     ]
-    edited = (
-        n
-        for n in {**contents, **record["contents"]}
-        if contents.get(n) != record["contents"].get(n)
-    )
+    edited = (name for name in {**new, **old} if new.get(name) != old.get(name))
     return changes or [f"the contents of {flag(name)} differ" for name in edited]
+
+
+def _inputs(settings: TrainSettings, weights: Callable[[str], str]) -> dict[str, str]:
+    found = digests(training_contents(settings))
+    found["model"] = short_digest([weights(settings.model.model), found.get("model")])
+    if teacher := settings.method.teacher_model:
+        found["teacher_model"] = weights(teacher)
+    return found
 
 
 def _files(settings: TrainSettings, digest: Callable[[Path], str]) -> dict[str, str]:
@@ -148,17 +177,13 @@ def _files(settings: TrainSettings, digest: Callable[[Path], str]) -> dict[str, 
 
 
 def _digest(path: Path) -> str:
-    digests = []
+    found = []
     try:
         for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
             hidden = any(part.startswith((".", "__")) for part in file.relative_to(path).parts)
             if file.is_file() and not hidden:
                 with file.open("rb") as opened:
-                    digests.append(hashlib.file_digest(opened, "sha256").hexdigest())
+                    found.append(hashlib.file_digest(opened, "sha256").hexdigest())
     except OSError as error:
         raise UserError(f"Cannot read {error.filename}: {error.strerror}.") from None
-    return short_digest(digests)
-
-
-def short_digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:12]
+    return short_digest(found)

@@ -39,39 +39,42 @@ class Readings:
             if record["settings"].get("dataset") == data.dataset
             and record["contents"].get("dataset") == contents.get("dataset")
         ]
-        if data.reader or data.needs_newest_reader or set(earlier) != {FIRST_READER}:
+        began = max(earlier, default=NEWEST_READER)
+        if data.reader or (began == FIRST_READER and data.needs_newest_reader):
             return settings, data.reader or NEWEST_READER
-        if not (change := self.change(settings)):
-            return settings, FIRST_READER
+        later = range(began + 1, NEWEST_READER + 1)
+        if (newer := next((n for n in later if self.change(settings, began, n)), None)) is None:
+            return settings, began
         if data.dataset not in self._told:
             self._told.add(data.dataset)
             logger.warning(
                 "%s now reads differently than when this sweep began. %s Every cell goes on as "
-                "the sweep began, with --reader 1. For the new reading, add --reader 2, which "
+                "the sweep began, with --reader %d. For the new reading, add --reader %d, which "
                 "trains the cells anew and keeps the earlier folders.",
-                *(data.dataset, change),
+                *(data.dataset, self.change(settings, began, newer), began, newer),
             )
-        return replace(settings, data=data.for_reader(FIRST_READER)), FIRST_READER
+        return replace(settings, data=data.for_reader(began)), began
 
-    def change(self, settings: TrainSettings) -> str | None:
-        """How the two readers differ on the rows that this cell uses, if they do."""
+    def change(self, settings: TrainSettings, one: int, other: int) -> str | None:
+        """How two readers differ on the rows that this cell uses, if they do."""
         data = settings.data
-        if self._local_only and not os.path.exists(os.path.expanduser(data.dataset)):
+        is_remote = not os.path.exists(os.path.expanduser(data.dataset))
+        if one == other or (self._local_only and is_remote):
             return None
-        key = data, settings.grading.custom, fields_needed(settings)
+        key = data, settings.grading.custom, fields_needed(settings), one, other
         if key not in self._changes:
-            self._changes[key] = _change(settings)
+            self._changes[key] = _change(settings, min(one, other), max(one, other))
         return self._changes[key]
 
 
-def _change(settings: TrainSettings) -> str | None:
+def _change(settings: TrainSettings, older: int, newer: int) -> str | None:
     try:
-        first = read_problems(settings, settings.data.for_reader(FIRST_READER))
+        before = read_problems(settings, settings.data.for_reader(older))
     except UserError:
         return None  # no such cell can have trained
     try:
-        newest = read_problems(settings, settings.data.for_reader(NEWEST_READER))
+        now = read_problems(settings, settings.data.for_reader(newer))
     except UserError as error:
-        return what_changed(first.problems, error)
-    same = first.fingerprint == newest.fingerprint
-    return None if same else what_changed(first.problems, newest.problems)
+        return what_changed(before.problems, error, newer)
+    same = before.fingerprint == now.fingerprint
+    return None if same else what_changed(before.problems, now.problems, newer)

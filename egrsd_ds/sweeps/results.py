@@ -7,6 +7,7 @@ from typing import Any
 
 from egrsd_ds.comparison.configuration import configuration_of, shown
 from egrsd_ds.comparison.groups import Group, Row, accuracy_of, group_results
+from egrsd_ds.comparison.identities import named_by_content
 from egrsd_ds.comparison.report import write_report
 from egrsd_ds.comparison.tables import Cell, Column, Line, Page, Table, pages_of, ranked
 from egrsd_ds.evaluation.resume import is_logged
@@ -14,6 +15,7 @@ from egrsd_ds.evaluation.summary_file import Result, read_result
 from egrsd_ds.reports.heatmaps import Heatmap, heatmaps_figure
 from egrsd_ds.reports.style import save_figure
 from egrsd_ds.sweeps.cells import described
+from egrsd_ds.sweeps.regraded import with_current_grader
 from egrsd_ds.sweeps.tasks import Task
 from egrsd_ds.terminal import printable
 
@@ -35,13 +37,14 @@ def report(
     """Compare whatever has finished. Returns the pages, and the files that were written."""
     expected = [result for task in tasks for result in task.result_folders]
     results = {
-        result: _as_of_cell(read_result(result), task)
+        result: _as_of_cell(with_current_grader(read_result(result)), task)
         for task in tasks
         for result in task.result_folders
         if is_logged(result)
     }
     if not results:
         return [], []
+    results = dict(zip(results, named_by_content(list(results.values())), strict=True))
     missing = (
         f"INCOMPLETE: {len(expected) - len(results)} of {len(expected)} evaluations are missing."
     )

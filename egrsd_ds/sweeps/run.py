@@ -17,7 +17,8 @@ from egrsd_ds.config.training import RunSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.launch import launch_layout
 from egrsd_ds.sweeps.cells import unfold
-from egrsd_ds.sweeps.folders import CELLS, place
+from egrsd_ds.sweeps.epochs import EpochCounter
+from egrsd_ds.sweeps.folders import CELLS, place, started_cells
 from egrsd_ds.sweeps.processes import Pool, launcher_words
 from egrsd_ds.sweeps.results import report
 from egrsd_ds.sweeps.tasks import Task, tasks_of
@@ -43,7 +44,8 @@ class SweepResult:
 def preview(sweep: Sweep) -> str:
     """The cells and how far each is. It writes nothing, and needs no network."""
     launcher_words(sweep.settings.launcher)
-    cells = place(unfold(sweep), sweep.output_dir, local_only=True)
+    count = EpochCounter(started_cells(sweep.output_dir).values(), preview=True)
+    cells = place(unfold(sweep, count), sweep.output_dir, local_only=True)
     grid = [("cell", "method", "evaluated at", "state", "folder")]
     for placed in cells:
         state = "trained" if placed.trained else "started" if placed.started else "new"
@@ -60,7 +62,8 @@ def run_sweep(sweep: Sweep) -> SweepResult:
     if launch_layout().size > 1:
         raise UserError("Start `egrsd sweep` as one process, and give the launcher as --launcher.")
     launcher_words(sweep.settings.launcher)
-    cells, root = unfold(sweep), sweep.output_dir
+    root = sweep.output_dir
+    cells = unfold(sweep, EpochCounter(started_cells(root).values()))
     if (root / SETTINGS).exists() and not (root / CELLS).exists():
         raise UserError(f"{root} holds a run or an evaluation. Give another --output-dir.")
     with locked(root):

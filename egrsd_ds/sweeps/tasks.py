@@ -6,10 +6,11 @@ from pathlib import Path
 
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import model_contents, reward_contents, short_digest
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
 from egrsd_ds.evaluation.protocol import describe
-from egrsd_ds.evaluation.resume import is_logged
-from egrsd_ds.sweeps.folders import Placed, short_digest
+from egrsd_ds.evaluation.resume import is_logged, stored_identity
+from egrsd_ds.sweeps.folders import Placed
 from egrsd_ds.sweeps.training_data import warn_of_different_rows
 from egrsd_ds.tracking.files import write_atomic
 
@@ -81,6 +82,10 @@ def tasks_of(cells: Sequence[Placed], root: Path) -> list[Task]:
         benchmarks, reader = loaded[key]
         settings = replace(settings, files=replace(settings.files, reader=reader))
         digest = _digest(placed, settings, benchmarks)
+        # That digest misses an edit to a file that the reward imports, or to the model's own.
+        contents = reward_contents(settings.grading) | model_contents(settings.model)
+        if stored_identity(root / f"untrained-{digest}").get("contents", contents) != contents:
+            digest = short_digest([digest, contents])
         untrained.setdefault(digest, Task(None, settings, root / f"untrained-{digest}"))
         trained.append(Task(placed, settings, placed.folder / f"eval-{digest}"))
     if not all(placed.trained for placed in cells):
@@ -102,7 +107,7 @@ def _benchmarks(
     return benchmarks_as_started(
         *(settings.protocol, settings.grading, None, placed.asked_reader),
         is_stored if any(root.glob("untrained-*")) else None,
-        "add --reader 2, which evaluates every cell again and keeps the earlier folders",
+        "add --reader {newer}, which evaluates every cell again and keeps the earlier folders",
     )
 
 

@@ -134,14 +134,17 @@ class RunWriter:
         self._tags |= values
 
     def metrics(self, records: Sequence[Record]) -> None:
-        """Leaves out a value that the run already has at that step, as after a resume."""
+        """A step has one point, since MLflow cannot replace those of steps that a resume redoes.
+
+        An evaluation shows its latest point, so there a new value is added.
+        """
         from mlflow.entities import Metric
 
         new = {}
         for record in records:
             step = record.body["step"]
             for name, value in record.body["values"].items():
-                point = (step, repr(float(value)))  # repr, so that NaN equals NaN
+                point = self._point(step, value)
                 if point not in self._points(name):
                     new[name, point] = Metric(name, float(value), record.time, step)
         self._log(metrics=list(new.values()))
@@ -164,11 +167,15 @@ class RunWriter:
         else:
             self._client.set_terminated(self.run_id, status, time)
 
+    def _point(self, step: int, value: float) -> tuple[int, str]:
+        is_score = self._tags.get("egrsd.kind") == "eval"
+        return step, repr(float(value)) if is_score else ""  # repr, so that NaN equals NaN
+
     def _points(self, name: str) -> set[tuple[int, str]]:
         if name not in self._history:
             logged = name in self._earlier_metrics
             history = self._client.get_metric_history(self.run_id, name) if logged else []
-            self._history[name] = {(point.step, repr(float(point.value))) for point in history}
+            self._history[name] = {self._point(point.step, point.value) for point in history}
         return self._history[name]
 
     def _log(self, **entities: list[Any]) -> None:

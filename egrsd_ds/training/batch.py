@@ -67,6 +67,7 @@ class Batch:
     rollouts: Mapping[int, Rollout]
     await_verdicts: Callable[[], dict[int, Verdict]]
     world: World
+    check_scores: Callable[[int, Mapping[int, Verdict]], None] = lambda step, scores: None
 
     @functools.cached_property
     def summaries(self) -> list[Summary]:
@@ -81,10 +82,12 @@ class Batch:
     @functools.cached_property
     def scores(self) -> dict[int, Verdict]:
         """The whole batch's verdicts without their texts, for the rollouts that got a score."""
-        return self.world.union(
+        scores = self.world.union(
             {
                 index: replace(verdict, answer=None, detail="", feedback="", extra={})
                 for index, verdict in self.verdicts.items()
                 if verdict.status != UNSCORED
             }
         )
+        self.check_scores(self.step, scores)
+        return scores

@@ -4,8 +4,6 @@ A checkpoint is a PEFT adapter with a few more files. `state.json` holds the for
 progress, what the run was, and the SHA-256 of each other file.
 """
 
-import hashlib
-import json
 import logging
 import os
 import shutil
@@ -16,12 +14,12 @@ from typing import Any
 
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_file, read_state, sealed
 from egrsd_ds.tracking.files import sync_folder
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
-STATE, OPTIMIZER = "state.json", "optimizer.safetensors"
+OPTIMIZER = "optimizer.safetensors"
 QUEUE = "queue.safetensors"  # only if rollouts were sampled ahead
 GENERATION = "generation.safetensors"  # the same in an older layout, which is still read
 
@@ -62,13 +60,7 @@ def save_checkpoint(
     run: Path, state: Mapping[str, Any], files: Mapping[str, bytes], keep: int | None
 ) -> None:
     """Write `checkpoint-<step>`, and only then remove all but the newest `keep`."""
-    content = {
-        "format_version": FORMAT_VERSION,
-        **state,
-        "files": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
-    }
-    sealed = json.dumps(content | {"sha256": _digest(content)}, indent=2).encode()
-    write_folder(run / f"checkpoint-{state['step']}", {**files, STATE: sealed})
+    write_folder(run / f"checkpoint-{state['step']}", {**files, STATE: sealed(state, files)})
     for old in list(checkpoint_folders(run).values())[:-keep] if keep else ():
         # Renamed first, so that a kill cannot leave half a checkpoint under its name.
         shutil.rmtree(old.rename(old.with_name(f".{old.name}.old")), ignore_errors=True)
@@ -82,7 +74,7 @@ def newest_whole(run: Path) -> tuple[Checkpoint | None, list[Path]]:
             return Checkpoint(folder, _verified_state(folder)), damaged
         except UserError:
             raise
-        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError) as error:
+        except DAMAGE as error:
             logger.warning("Passing over %s, which is damaged: %s", folder, error)
             damaged.append(folder)
         except OSError as error:  # perhaps only for now, so it must not count as damage
@@ -103,20 +95,7 @@ def clear_debris(run: Path, damaged: Sequence[Path]) -> None:
 
 
 def _verified_state(folder: Path) -> dict[str, Any]:
-    state = json.loads((folder / STATE).read_text(encoding="utf-8"))
-    if state["format_version"] > FORMAT_VERSION:
-        raise UserError(
-            f"{folder} has format version {state['format_version']}, and this egrsd-ds reads up "
-            f"to {FORMAT_VERSION}. Upgrade it."
-        )
-    if state.pop("sha256") != _digest(state):
-        raise ValueError(f"{STATE} does not match its checksum")
-    for name, expected in state["files"].items():
-        with (folder / name).open("rb") as file:
-            if hashlib.file_digest(file, "sha256").hexdigest() != expected:
-                raise ValueError(f"{name} does not match its checksum")
+    state = read_state(folder)
+    for name in state["files"]:
+        check_file(state, folder, name)
     return state
-
-
-def _digest(content: Mapping[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

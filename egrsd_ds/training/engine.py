@@ -26,6 +26,7 @@ from transformers.integrations.deepspeed import HfDeepSpeedConfig, unset_hf_deep
 from egrsd_ds.config.deepspeed_json import AUTO, load_deepspeed_json, stated
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.head.output import Head
 from egrsd_ds.internals import deepspeed as deepspeed_internals
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, Packed, pack
@@ -153,6 +154,7 @@ class Engine:
         self._parameters = trainable.parameters()
         self.stage: int = config["zero_optimization"]["stage"]
         self.updates = 0
+        self._faults: list[UserError] = []
         self._sums: dict[str, Tensor] = {}  # in fp32: the earlier micro-batches' gradients
         offloaded = stated(config, "zero_optimization.offload_optimizer.device") == "cpu"
         self._adam = torch.optim.AdamW(
@@ -171,6 +173,7 @@ class Engine:
         with self.deepspeed.coalesce_grad_reduction():
             try:
                 yield
+                self._world.together(self._raise_fault)
             except BaseException:
                 # Leaving the block reduces what is there, which the other ranks do not expect.
                 self._policy.zero_grad()
@@ -189,9 +192,23 @@ class Engine:
 
     def backward(self, packed: Packed, loss: UseHead[Tensor]) -> None:
         """Add the gradient of `loss(head, hidden)`, this micro-batch's part of the step's loss."""
+
+        def guarded(head: Head, hidden: Tensor) -> Tensor:
+            """A fault in a user's gate waits until every rank has done its passes."""
+            try:
+                return loss(head, hidden)
+            except UserError as error:
+                self._faults.append(error)
+                return hidden.sum() * 0
+
         self._widen_gradients()
-        part = self.deepspeed(loss, packed)
+        part = self.deepspeed(guarded, packed)
         self.deepspeed.backward(part * self._world.size)  # it averages where the parts must add
+
+    def _raise_fault(self) -> None:
+        faults, self._faults = self._faults, []
+        if faults:
+            raise faults[0]
 
     def _widen_gradients(self) -> None:
         """Move 16-bit gradients into the fp32 sums, or autograd would add to them in 16 bits."""

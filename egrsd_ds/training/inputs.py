@@ -10,6 +10,7 @@ from pathlib import Path
 from egrsd_ds.config.data import FIRST_READER, NEWEST_READER, DataSettings
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.objects import PythonObject, is_in_memory
+from egrsd_ds.config.prompts import local_time
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import Contents, adapter_exists, training_contents
@@ -22,12 +23,13 @@ from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, kn
 from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.jobs.job import Job
 from egrsd_ds.models.adapter_files import read_adapter_config
+from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.models.source import locate
 from egrsd_ds.tracking import dashboards
 from egrsd_ds.tracking.credentials import redact
 from egrsd_ds.tracking.store import tracking_uri
 from egrsd_ds.training.checkpoints import Checkpoint
-from egrsd_ds.training.resume import checkpointed_state, find_start
+from egrsd_ds.training.resume import checkpointed_state, contents_from_here, find_start
 
 logger = logging.getLogger(__name__)
 
@@ -40,6 +42,8 @@ class TrainInputs:
     data_fingerprint: str
     graded: bool  # whether any rollout can be graded, which opsd and crisp do not require
     contents: Contents
+    started: str  # rank 0's clock, for a template that prints the date
+    accepted_changes: Sequence[str] = ()  # of the inputs, in the whole life of the run
     checkpoint: Checkpoint | None = None
     damaged: Sequence[Path] = ()
 
@@ -72,27 +76,33 @@ def training_problems(settings: TrainSettings) -> ProblemSet:
 
 
 def _choose_reading(settings: TrainSettings) -> tuple[ProblemSet, str | None]:
-    """Also reader 1's fingerprint, if the run changes from it to reader 2 at the user's wish."""
+    """Also the older reader's fingerprint, if the run changes to a newer at the user's wish."""
     stored, given = checkpointed_state(settings).get("data"), settings.data
     if stored is None or given.reader == FIRST_READER:
         return read_problems(settings, given), None
     read = functools.cache(lambda reader: read_problems(settings, given.for_reader(reader)))
-    data, change = as_started(read, lambda d: d.fingerprint == stored, lambda d: d.problems)
-    if change is None:
+    data, began, change = as_started(
+        read, lambda d: d.fingerprint == stored, lambda d: d.problems, given.reader or NEWEST_READER
+    )
+    if began is None:
         return data, None
     cause = f"{given.dataset} now reads differently than when this run was checkpointed. {change}"
-    if given.reader is None and not given.needs_newest_reader:
+    if given.reader is not None:
+        newer = read(given.reader)
         logger.warning(
-            "%s The run goes on as it began, with --reader 1. For the new reading, add --reader 2 "
-            "to go on from this checkpoint, or give another --output-dir to start afresh.",
+            "%s From here on it trains on the new reading, as --reader %d asks.",
             cause,
+            given.reader,
         )
-        return data, None
-    if given.reader is None:
+        return newer, stored
+    if began == FIRST_READER and given.needs_newest_reader:
         raise UserError(f"{cause} Add --reader 2 to go on from the checkpoint with these flags.")
-    newest = read(NEWEST_READER)
-    logger.warning("%s From here on it trains on the new reading, as --reader 2 asks.", cause)
-    return newest, stored
+    logger.warning(
+        "%s The run goes on as it began, with --reader %d. For the new reading, add --reader %d "
+        "to go on from this checkpoint, or give another --output-dir to start afresh.",
+        *(cause, began, began + 1),
+    )
+    return data, None
 
 
 def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
@@ -119,15 +129,15 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
         )
     if settings.model.adapter:
         settings = _with_starting_adapter(settings, settings.model.adapter)
+    if date := checkpointed_state(settings).get("settings", {}).get("prompt_date"):
+        date = settings.prompts.prompt_date or date
+        settings = replace(settings, prompts=replace(settings.prompts, prompt_date=date))
     contents = training_contents(settings)
     data, reread = _choose_reading(settings)
     datasets.problems = problems = _announced(settings, data).problems
     if is_in_memory(settings.data.dataset):  # so that a comparison tells two sets of rows apart
         described = PythonObject.described(f"rows {data.fingerprint[:12]}", None)
         settings = replace(settings, data=replace(settings.data, dataset=str(described)))
-    if epochs := settings.optimizer.epochs:
-        settings = settings.in_steps(len(problems))
-        logger.info("--epochs %g comes to %d steps.", epochs, settings.optimizer.max_steps)
     datasets.benchmarks = _benchmarks(settings)
     for benchmark in datasets.benchmarks or ():
         if shared := overlapping(problems, benchmark.problems):
@@ -140,14 +150,17 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
                 benchmark.problems[shared[0]].problem[:60],
             )
     graded = settings.method.spec.samples and any(map(gradable, problems))
-    inputs = TrainInputs(settings, data.fingerprint, graded, contents)
+    inputs = TrainInputs(settings, data.fingerprint, graded, contents, local_time())
     if settings.run.folder is None:
         return inputs
     folder = job.lock(settings.run.folder)
     checkpoint, damaged = find_start(folder, settings, data.fingerprint, contents, reread)
-    if checkpoint is not None and "contents" in checkpoint.state:
-        inputs = replace(inputs, contents=checkpoint.state["contents"])
-    return replace(inputs, checkpoint=checkpoint, damaged=damaged)
+    if checkpoint is None:
+        return inputs
+    contents, accepted = contents_from_here(checkpoint, settings, contents)
+    return replace(
+        inputs, contents=contents, accepted_changes=accepted, checkpoint=checkpoint, damaged=damaged
+    )
 
 
 def _benchmarks(settings: TrainSettings) -> Benchmarks | None:
@@ -163,7 +176,7 @@ def _benchmarks(settings: TrainSettings) -> Benchmarks | None:
     return benchmarks_as_started(
         *(protocol, settings.grading, None, settings.data.reader),
         (lambda benchmarks: benchmarks.fingerprints == stored) if stored else None,
-        "add --reader 2; later scores will then not be comparable with the earlier ones",
+        "add --reader {newer}; later scores will then not be comparable with the earlier ones",
     )[0]
 
 
@@ -190,6 +203,9 @@ def _with_starting_adapter(settings: TrainSettings, adapter: str) -> TrainSettin
             model = replace(settings.model, adapter=PythonObject(stored["adapter"], adapter.value))
             settings = replace(settings, model=model)
     config = read_adapter_config(adapter)
+    if not isinstance(adapter, PythonObject):
+        with HeldAdapter(adapter):  # for its checksums
+            pass
     lora = replace(
         settings.lora,
         lora_rank=config["r"],

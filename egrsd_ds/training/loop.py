@@ -1,17 +1,19 @@
 """The steps of a run, with their logging and checkpoints."""
 
 import dataclasses
+import logging
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from egrsd_ds.contents import lasting_contents
+from egrsd_ds.contents import lasting_contents, trained_on
 from egrsd_ds.data.load import rows_used
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.errors import RunError
+from egrsd_ds.errors import RunError, first_line
 from egrsd_ds.jobs.stopping import StopRequest
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.terminal import progress
@@ -25,6 +27,8 @@ from egrsd_ds.training.schedule import next_batches
 from egrsd_ds.training.step import StepResult
 from egrsd_ds.training.trainer import Trainer
 from egrsd_ds.training.validation import Validation
+
+logger = logging.getLogger(__name__)
 
 Callback = Callable[[int, dict[str, Any]], object]  # is given the step and its metrics
 
@@ -47,7 +51,9 @@ class Loop:
         self._rows = self._world.broadcast(lambda: rows_used(self.problems))
         if self.validation is not None:
             rows = {"data": self.inputs.data_fingerprint, **self._rows}
-            self.validation = dataclasses.replace(self.validation, training_rows=rows)
+            self.validation = dataclasses.replace(
+                self.validation, training_rows=rows, training_contents=trained_on(self._record())
+            )
 
     def run(self, step: int, position: int, stop: StopRequest) -> bool:
         """Train to the last step and write the result. If stopped, save and return False."""
@@ -56,12 +62,12 @@ class Loop:
         loop, last = self.settings.loop, self.settings.optimizer.max_steps
         skipped = 0
         with progress("Training", last, self.step) as show:
-            if self.validation is not None:
-                self.validation.run(self.step, stop, resumed=True)
+            self._validate(stop, resumed=True)
             while self.step < last:
                 self._tell_reward_funcs()
                 problems = next_batches(self.settings, self.problems, self.step + 1, self.position)
-                result = self.trainer.stepper.run(self.step + 1, problems, stop)
+                with self._saving_on_failure():
+                    result = self.trainer.stepper.run(self.step + 1, problems, stop)
                 if result is None:
                     break
                 self.step += 1
@@ -79,12 +85,36 @@ class Loop:
                 if self.step == last or (loop.save_steps and self.step % loop.save_steps == 0):
                     self._save()
                 self._call_back(metrics)
-                if self.validation is not None:
-                    self.validation.run(self.step, stop)
+                self._validate(stop)
         self._save()
         if self.step == last:
             self._world.broadcast(self._write_output)
         return self.step == last
+
+    def _validate(self, stop: StopRequest, *, resumed: bool = False) -> None:
+        if (validation := self.validation) is not None:
+            with self._saving_on_failure():
+                self._world.together(lambda: validation.run(self.step, stop, resumed=resumed))
+
+    @contextmanager
+    def _saving_on_failure(self) -> Iterator[None]:
+        """Keep the finished steps, wherever the weights are whole and every rank can take part."""
+        try:
+            yield
+        except Exception as error:
+            together = self._world.size == 1 or getattr(error, "on_every_rank", False)
+            if self.step and together and not self.trainer.stepper.updating:
+                try:
+                    self._save()
+                except Exception as other:  # the first is the one that the user must see
+                    logger.warning("The finished steps could not be saved: %s", first_line(other))
+                else:
+                    logger.info(
+                        "Every finished step is saved in %s. To go on, add --resume, and if you "
+                        "have edited the reward or the gate by then, --accept-changes.",
+                        self.folder / f"checkpoint-{self.step}",
+                    )
+            raise
 
     def _tell_reward_funcs(self) -> None:
         grader = self.validation.grader if self.validation else self.trainer.stepper.worker.grader
@@ -138,17 +168,24 @@ class Loop:
                 "updates": stepper.engine.updates,
                 "reward_statistics": dataclasses.asdict(stepper.reward_history),
                 "mlflow_run_id": self.run_log.tracker.run_id,
-                **self.trainer.fingerprints,
                 "grader_version": GRADER_VERSION,
-                "data": self.inputs.data_fingerprint,
                 "rows": self._rows,
-                "contents": lasting_contents(self.inputs.contents, self.settings),
+                **self._record(),
                 "settings": self.settings.flat(),
             }
             save_checkpoint(self.folder, state, files, self.settings.loop.keep_checkpoints)
 
         self._world.broadcast(write)
         self._saved = self.step
+
+    def _record(self) -> dict[str, Any]:
+        """The part of a checkpoint's state that says what the run's inputs were."""
+        return {
+            **self.trainer.fingerprints,
+            "data": self.inputs.data_fingerprint,
+            "contents": lasting_contents(self.inputs.contents, self.settings),
+            "accepted_changes": list(self.inputs.accepted_changes),
+        }
 
     def _write_output(self) -> None:
         assert self.run_log is not None

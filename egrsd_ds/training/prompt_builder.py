@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from egrsd_ds.config.prompts import local_time
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts, TeacherPrompts
@@ -63,10 +64,15 @@ def make_prompt_builder(settings: TrainSettings, tokenizer: Any, max_length: int
 
 
 def open_prompting(
-    settings: TrainSettings,
+    settings: TrainSettings, now: str | None = None
 ) -> tuple[ModelSource, ModelSource | None, PromptBuilder, SingleTurn]:
-    """The student's and any other teacher's small files, their prompts, and the episode."""
+    """The student's and any other teacher's small files, their prompts, and the episode.
+
+    A template that prints the date keeps to `now`, which the prompts' settings then record.
+    """
     source = open_source(settings.model, settings.prompts.chat_template)
+    dated = settings.prompts.dated(source.tokenizer.chat_template, now or local_time())
+    settings = replace(settings, prompts=dated)
     teacher = open_teacher(settings.model, settings.method, source)
     max_length = (teacher or source).max_length(source.max_length(settings.batch.max_length))
     prompts = make_prompt_builder(settings, source.tokenizer, max_length)

@@ -65,8 +65,11 @@ class RolloutQueue:
             for later in due:  # in order, so that no step waits for a later one's grading
                 mine = _of_step(later, share)
                 self._batches[later] = self.worker.batch(later, mine, self._waiting[later])
-        del self._waiting[step]
-        return self._batches.pop(step)
+        return self._batches[step]
+
+    def finish(self, step: int) -> None:
+        """Let go of a step's rollouts. Until now, a checkpoint after a failure would keep them."""
+        del self._waiting[step], self._batches[step]
 
     def state(self) -> SavedQueue | None:
         """What a checkpoint must hold, whole on rank 0. None if the next step refills anyway."""

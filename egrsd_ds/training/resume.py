@@ -11,7 +11,7 @@ from egrsd_ds.config.fields import flag
 from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.run_folder import METRICS, ROLLOUTS, SETTINGS, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.contents import BY_CONTENT, Contents, content_changes
+from egrsd_ds.contents import BY_CONTENT, Contents, content_changes, same_setting
 from egrsd_ds.errors import UserError
 from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
 from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
@@ -23,6 +23,8 @@ _MODELS = ("model", "teacher_model")  # known by their weights, whatever they ar
 # A change to one of these makes it another run.
 _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
 _FIXED = ("adapter", "seed", "shuffle", "reward_function", "reward_funcs", "lenient")
+# So does an edit to one of these, unless the user says that it is a repair.
+_EDITABLE = ("reward_function", "reward_funcs", "token_weights", "chat_template", "model")
 # A change to one of these alters the updates from here on, which may be what the user wants.
 _NOTED_SECTIONS = ("optimizer", "batch", "sampling")
 
@@ -58,7 +60,13 @@ def find_start(
     checkpoint, damaged = newest_whole(folder)
     if checkpoint is not None:
         _check_same_run(checkpoint, settings, (data, reread), contents)
-    elif "summary.json" in found or ("adapter" in found and not damaged):
+    elif damaged:
+        raise UserError(
+            f"Cannot resume {folder}: every checkpoint is damaged "
+            f"({', '.join(path.name for path in damaged)}), and nothing was changed. Restore one "
+            "from a copy, or start afresh in another --output-dir."
+        )
+    elif "summary.json" in found or "adapter" in found:
         raise UserError(
             f"{folder} holds finished results but no checkpoint, and starting afresh would "
             "overwrite them. Give another --output-dir; --adapter starts from an adapter."
@@ -91,21 +99,30 @@ def _check_same_run(
     contents: Contents,
 ) -> None:
     before, now = _settings_of(checkpoint).flat(), settings.flat()
+    ignored = ["teacher_model", "teacher_revision"]
+    ignored += ["prompt_date"] * (before["prompt_date"] is None)
+    ignored += ["max_steps", "epochs"] * bool(settings.optimizer.epochs)  # not counted yet
     changes = {
         name: f"{flag(name)} was {before[name]!r} and is now {value!r}"
         for name, value in now.items()
-        if before[name] != value and name not in ("teacher_model", "teacher_revision")
+        if not same_setting(name, before[name], value) and name not in ignored
     }
 
     def among(sections: tuple[str, ...], *names: str) -> list[str]:
         own = [name for section in sections for name in vars(getattr(settings, section))]
         return [changes[name] for name in dict.fromkeys((*own, *names)) if name in changes]
 
-    fixed = []
+    edited, renamed_model = _edits(checkpoint, settings, contents), among((), "model")
     if "contents" in checkpoint.state:  # an earlier release recorded only their names
-        fixed = content_changes(checkpoint.state["contents"], contents, now)
         changes = {name: text for name, text in changes.items() if name not in BY_CONTENT}
-    fixed += among(_FIXED_SECTIONS, *_FIXED, "tokenizer")
+    elif names := [flag(name) for name in _EDITABLE if name != "model" and name in contents]:
+        logger.warning(
+            "%s has no record of the content of %s, so an edit since then would not be noticed.",
+            *(checkpoint.folder, ", ".join(names)),
+        )
+    fixed = among(_FIXED_SECTIONS, *_FIXED, "tokenizer")
+    both = checkpoint.state.get("contents", {}).keys() & contents.keys() & set(_EDITABLE)
+    fixed += [text for name, text in edited.items() if name not in both]
     if _weights(before) != _weights(now):
         fixed += among((), "reward_weights")
     if checkpoint.state["data"] not in data:
@@ -113,11 +130,12 @@ def _check_same_run(
         how = next((changes[name] for name in causes if name in changes), "its rows or columns")
         fixed.insert(0, f"the data changed ({how})")
     if fixed:
-        _refuse(checkpoint, [*among((), "model"), *fixed])
-    if checkpoint.state["step"] > settings.optimizer.max_steps:
-        raise UserError(
-            f"{checkpoint.folder} is already past --max-steps {settings.optimizer.max_steps}."
-        )
+        _refuse(checkpoint, list(dict.fromkeys([*renamed_model, *fixed, *edited.values()])))
+    if edited and not settings.loop.accept_changes:
+        remedy = " To go on from this checkpoint with the new content, add --accept-changes."
+        _refuse(checkpoint, list(edited.values()), remedy)
+    if not settings.optimizer.epochs:
+        _check_not_past(checkpoint, settings)
     if noted := among(_NOTED_SECTIONS, "dtype", "stop_token"):
         logger.info("Changed since the checkpoint: %s.", "; ".join(noted))
     was = checkpoint.state.get("grader_version", FIRST_GRADER_VERSION)
@@ -127,6 +145,44 @@ def _check_same_run(
             "rewards may differ.",
             *(was, GRADER_VERSION),
         )
+
+
+def _edits(checkpoint: Checkpoint, settings: TrainSettings, contents: Contents) -> dict[str, str]:
+    return content_changes(checkpoint.state.get("contents", contents), contents, settings.flat())
+
+
+def contents_from_here(
+    checkpoint: Checkpoint, settings: TrainSettings, contents: Contents
+) -> tuple[Contents, list[str]]:
+    """What later checkpoints record of the inputs, and each edit that the user has accepted."""
+    state, edited = checkpoint.state, _edits(checkpoint, settings, contents)
+    for text in edited.values():
+        logger.warning("%s. The run goes on with it after step %d.", text, state["step"])
+    stored = state.get("contents", contents)
+    kept = {name: contents[name] if name in edited else stored[name] for name in contents}
+    accepted = (f"{name} after step {state['step']}" for name in edited)
+    return kept, [*state.get("accepted_changes", ()), *accepted]
+
+
+def counted_steps(
+    settings: TrainSettings, checkpoint: Checkpoint | None, read: int, fitting: int
+) -> TrainSettings:
+    """With --epochs turned into steps, over those of the rows `read` that are `fitting`."""
+    if not (epochs := settings.optimizer.epochs):
+        return settings
+    over_all, counted = settings.in_steps(read), settings.in_steps(fitting)
+    if checkpoint is not None:
+        # Earlier releases counted every row, and a run's schedules must not change under it.
+        if checkpoint.state["settings"]["max_steps"] == over_all.optimizer.max_steps:
+            counted = over_all
+        _check_not_past(checkpoint, counted)
+    logger.info("--epochs %g comes to %d steps.", epochs, counted.optimizer.max_steps)
+    return counted
+
+
+def _check_not_past(checkpoint: Checkpoint, settings: TrainSettings) -> None:
+    if checkpoint.state["step"] > (last := settings.optimizer.max_steps):
+        raise UserError(f"{checkpoint.folder} is already past --max-steps {last}.")
 
 
 def _weights(values: Mapping[str, Any]) -> list[float]:
@@ -144,9 +200,13 @@ def check_same_models(
         if checkpoint.state.get(name) != fingerprints.get(name) or (described and was != now):
             what = f"the {name.replace('_', ' ')}'s weights changed"
             _refuse(checkpoint, [f"{what} ({flag(name)} was {was!r} and is {now!r})"])
+    same_template = checkpoint.state.get("template") in (None, fingerprints.get("template"))
+    if not (same_template or settings.loop.accept_changes):
+        remedy = " To go on from this checkpoint with the new one, add --accept-changes."
+        _refuse(checkpoint, ["the model's chat template has changed"], remedy)
 
 
-def _refuse(checkpoint: Checkpoint, differences: list[str]) -> None:
+def _refuse(checkpoint: Checkpoint, differences: list[str], remedy: str = "") -> None:
     run = checkpoint.folder.parent
     objects = [
         f"{name}="
@@ -159,5 +219,5 @@ def _refuse(checkpoint: Checkpoint, differences: list[str]) -> None:
     raise UserError(
         f"Cannot resume {run}: {'; '.join(differences[:4])}. Go on as before {again}, or give "
         f"another --output-dir. With --adapter {checkpoint.folder}, a new run starts from these "
-        "weights."
+        f"weights.{remedy}"
     )

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from egrsd_ds.config.method_types import Method, RewardMethod, TeacherMethod
 from egrsd_ds.config.rollout import SamplingSettings
@@ -18,6 +18,7 @@ from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingPara
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.training.analyses import sample_analyses
 from egrsd_ds.training.batch import Batch, Rollout
+from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import Reference, earned_references, given_reference
 from egrsd_ds.world import World
@@ -41,6 +42,7 @@ class RolloutWorker:
     sampler: Sampler | None  # None for a method that does not sample
     grader: Grader | None  # None where no rollout can be graded
     world: World
+    watch: GradingWatch = field(default_factory=GradingWatch)
 
     def __post_init__(self) -> None:
         self._grading: dict[Place, Future[Verdict]] = {}
@@ -82,7 +84,7 @@ class RolloutWorker:
         for index, rollout in rollouts.items():
             self._start_grading((step, index), problems[index], rollout.trajectory)
         verdicts = functools.partial(self._verdicts, step, problems, rollouts)
-        return Batch(step, problems, rollouts, verdicts, self.world)
+        return Batch(step, problems, rollouts, verdicts, self.world, self.watch)
 
     def with_earned_references(self, batch: Batch) -> Batch:
         """Where the teacher is shown a sibling or feedback, wait for the verdicts and show it."""

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from egrsd_ds.arguments import resolve_training
 from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.jobs.imports import importing
 from egrsd_ds.jobs.job import Job, start_job
@@ -20,7 +21,7 @@ from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.training.checkpoints import clear_debris
 from egrsd_ds.training.inputs import Datasets, TrainInputs, read_inputs
 from egrsd_ds.training.prompt_builder import open_prompting
-from egrsd_ds.training.resume import check_same_models, samples_as_before
+from egrsd_ds.training.resume import check_same_models, counted_steps, samples_as_before
 from egrsd_ds.training.run_log import RunLog
 
 if TYPE_CHECKING:
@@ -97,48 +98,50 @@ def preflight(settings: TrainSettings) -> str:
 
     run, loop = replace(settings.run, output_dir=None), replace(settings.loop, resume=False)
     with start_job(run, _MEMORY_REMEDIES) as job:
-        inputs, datasets, grader = _prepare(job, replace(settings, run=run, loop=loop))
-        trainer = _trainer(job, inputs, datasets, grader)
+        inputs, datasets, _, trainer = _prepare(job, replace(settings, run=run, loop=loop))
         logger.info("Trying one step of %s\n%s", settings.model.model, _layout(trainer.facts))
         return first_step_report(inputs.settings, trainer, datasets.problems)
 
 
-def _prepare(job: Job, settings: TrainSettings) -> tuple[TrainInputs, Datasets, Grader | None]:
-    """The checked settings, the data and the grader."""
+def _prepare(
+    job: Job, settings: TrainSettings
+) -> tuple[TrainInputs, Datasets, Grader | None, "Trainer"]:
+    """The checked settings, the data, the grader and the loaded model."""
     datasets = Datasets()
     inputs = job.broadcast(lambda: read_inputs(job, settings, datasets))
     # Rank 0's settings hold for all, but objects do not travel: each rank was given its own.
-    inputs = replace(inputs, settings=inputs.settings.with_objects_of(settings))
+    settings = inputs.settings.with_objects_of(settings)
     grader = None
-    if inputs.graded or inputs.settings.loop.eval_steps:
-        grader = job.cleanup.enter_context(WatchedGrader(inputs.settings.grading))
-    return inputs, datasets, grader
+    if inputs.graded or settings.loop.eval_steps:
+        grader = job.cleanup.enter_context(WatchedGrader(settings.grading))
 
-
-def _trainer(job: Job, inputs: TrainInputs, datasets: Datasets, grader: Grader | None) -> "Trainer":
     with importing("torch", "transformers", "peft", "deepspeed"):
         from egrsd_ds.objectives.custom import token_weights
         from egrsd_ds.training.trainer import build_trainer
 
-    settings, world, cleanup = inputs.settings, job.world, job.cleanup
     if settings.method.token_weights:  # a wrong path is refused before a model loads
         token_weights.cache_clear()
         token_weights(settings.method.token_weights)
-    source, teacher, prompts, episode = open_prompting(settings)
+    source, teacher, prompts, episode = open_prompting(settings, inputs.started)
+    settings = replace(settings, prompts=prompts.student.settings)
 
-    def keep_fitting() -> None:
-        datasets.problems = prompts.fitting(datasets.problems)
+    def keep_fitting() -> OptimizerSettings:
+        read, datasets.problems = len(datasets.problems), prompts.fitting(datasets.problems)
+        return counted_steps(settings, inputs.checkpoint, read, len(datasets.problems)).optimizer
 
-    world.broadcast(keep_fitting)
-    grader = grader if inputs.graded else None
+    settings = replace(settings, optimizer=job.world.broadcast(keep_fitting))
+    inputs = replace(inputs, settings=settings)
     if inputs.checkpoint is not None and settings.model.adapter:
         # The checkpoint has the starting adapter's shape too, so that one may be gone by now.
         model = replace(settings.model, adapter=str(inputs.checkpoint.folder))
         settings = replace(settings, model=model)
-    trainer = build_trainer(settings, source, teacher, prompts, episode, grader, world, cleanup)
+    trainer = build_trainer(
+        *(settings, source, teacher, prompts, episode),
+        *(grader if inputs.graded else None, job.world, job.cleanup),
+    )
     for policy in {trainer.stepper.teacher.student, trainer.stepper.teacher.policy}:
         policy.register_forward_pre_hook(lambda *_: note_progress())
-    return trainer
+    return inputs, datasets, grader, trainer
 
 
 def _train(
@@ -146,10 +149,9 @@ def _train(
     inputs: TrainInputs,
     datasets: Datasets,
     grader: Grader | None,
+    trainer: "Trainer",
     callbacks: "Sequence[Callback]",
 ) -> TrainResult:
-    trainer = _trainer(job, inputs, datasets, grader)
-
     from egrsd_ds.training.loop import Loop
     from egrsd_ds.training.validation import Validation
 
@@ -170,9 +172,9 @@ def _train(
     with stop.listening(), ExitStack() as recording:
         run_log = None
         if world.is_rank_zero:
-            clear_debris(folder, inputs.damaged)
             run_log = RunLog(folder, settings, trainer.facts, state["step"], state["mlflow_run_id"])
             recording.enter_context(run_log.tracker)
+            clear_debris(folder, inputs.damaged)
         validation = None
         if settings.loop.eval_steps and grader is not None:
             worker, tracker = trainer.stepper.worker, run_log.tracker if run_log else None

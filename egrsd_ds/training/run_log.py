@@ -31,9 +31,11 @@ class RunLog:
         self._metrics = JsonLines(folder / METRICS)
         self._rollouts = JsonLines(folder / "rollouts.jsonl")
         with self._writing():
+            # Both are read first, so that a damaged one is refused with nothing changed.
+            found = [(lines, lines.read()) for lines in (self._metrics, self._rollouts)]
             write_atomic(folder / SETTINGS, settings.to_yaml())
-            for lines in (self._metrics, self._rollouts):
-                lines.rewrite([row for row in lines.read() if row["step"] <= start])
+            for lines, rows in found:
+                lines.rewrite([row for row in rows if row["step"] <= start])
             for file in self._saved_rollouts.glob("step-*.jsonl"):
                 if (number := file.stem.removeprefix("step-")).isdecimal() and int(number) > start:
                     file.unlink()

@@ -73,6 +73,7 @@ class Stepper:
     engine: Engine
     reward_history: RewardStatistics = field(default_factory=RewardStatistics)
     skips: bool = True  # the passes over rollouts whose advantage is 0
+    updating: bool = False  # while it is, the weights belong to no whole step
 
     def run(
         self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool] = bool
@@ -102,10 +103,13 @@ class Stepper:
         with timer("grade"):  # a loss that reads no reward has not waited for them
             rewards = self._rewards(batch)
         with timer("update"):
+            self.updating = True
             rate = learning_rate_at(step, self.optimizer)
             grad_norm = self.engine.update(rate)
             self.teacher.trainable.update_teacher(teacher_rate_at(step, self.method))
             self.reward_history = self.reward_history.including(list(rewards.values()))
+            self.queue.finish(step)
+            self.updating = False
         return StepResult(
             batch, statistics, rewards, trained, means, rate, grad_norm, timer.seconds
         )

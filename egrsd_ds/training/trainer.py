@@ -14,6 +14,7 @@ from torch import Tensor
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import short_digest
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.architecture import hidden_size
@@ -32,6 +33,7 @@ from egrsd_ds.rollout.episodes import SingleTurn
 from egrsd_ds.rollout.startup import Colocation, choose_rollout, start_sampler
 from egrsd_ds.training.checkpoints import GENERATION, OPTIMIZER, QUEUE, Checkpoint
 from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
+from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.queue import RolloutQueue
@@ -50,7 +52,7 @@ class Trainer:
     trainable: Trainable
     stepper: Stepper
     world: World
-    fingerprints: dict[str, str]  # of the frozen weights, by the setting that names them
+    fingerprints: dict[str, str]  # of each model's frozen weights, and of the chat template
     facts: dict[str, Any]  # what "auto" came to
 
     def files(self, step: int) -> dict[str, bytes]:
@@ -123,6 +125,7 @@ def build_trainer(
     cleanup.callback(engine.close)
     models = {"model": policy} | ({"teacher_model": other} if other else {})
     fingerprints = {name: fingerprint(each) for name, each in models.items()}
+    fingerprints["template"] = short_digest(source.tokenizer.chat_template)
     check_wrapped(policy)
     if start:
         engine.restore(OptimizerState(start.tensors(), {}, 0))
@@ -139,6 +142,7 @@ def build_trainer(
             memory_fraction=settings.rollout.vllm_memory_fraction,
             trainer=Colocation(policy, trainable, settings.vllm.vllm_sleep, fits),
         )
+    reads_scores = method.baseline or method.grades_first
     worker = RolloutWorker(
         method,
         settings.sampling,
@@ -149,6 +153,7 @@ def build_trainer(
         sampler,
         grader,
         world,
+        GradingWatch(settings.loop.max_ungraded_steps if reads_scores else None),
     )
     cleanup.callback(worker.cancel_grading)
     batcher = MicroBatcher(settings.layout, method.group_size, policy, world, in_step=sharded)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.contents import OF_A_PROTOCOL
 from egrsd_ds.evaluation.benchmarks import Benchmarks
 from egrsd_ds.evaluation.in_training import evaluate_in_place
 from egrsd_ds.evaluation.summary_file import SUMMARY, Subject
@@ -32,6 +33,7 @@ class Validation:
     folder: Path
     tracker: Tracker | None  # on rank 0
     training_rows: Mapping[str, Any] = field(default_factory=dict)  # on rank 0
+    training_contents: Mapping[str, str] = field(default_factory=dict)
 
     def run(self, step: int, stop: Callable[[], bool], *, resumed: bool = False) -> None:
         """Evaluate into `eval-<step>` if it is due. After a resume, only if it was cut short."""
@@ -50,6 +52,7 @@ class Validation:
             training_run_id=self.tracker.run_id if self.tracker else None,
             training_settings=settings.params(),
             training_rows=self.training_rows,
+            training_contents=self.training_contents,
         )
         scores = evaluate_in_place(
             self.benchmarks,
@@ -63,6 +66,7 @@ class Validation:
             folder,
             stop,
             subject=subject,
+            contents={k: v for k, v in self.training_contents.items() if k in OF_A_PROTOCOL},
             max_length=settings.sampler_window,
             rank_timeout=settings.run.rank_timeout,
         )

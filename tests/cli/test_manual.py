@@ -45,5 +45,6 @@ def test_the_make_targets_and_files_that_commands_name_exist():
 
 def test_the_files_that_the_architecture_page_names_exist():
     named = re.findall(r"`([a-z_/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
-    files = [str(path) for top in ("egrsd_ds", "tests") for path in (ROOT / top).rglob("*.py")]
+    tops = "egrsd_ds", "tests", "examples"
+    files = [str(path) for top in tops for path in (ROOT / top).rglob("*.py")]
     assert named and [n for n in named if not any(f.endswith(f"/{n}") for f in files)] == []

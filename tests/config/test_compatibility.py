@@ -83,7 +83,9 @@ def test_a_pair_that_cannot_work_is_refused_by_name(pair):
 
 
 @pytest.mark.parametrize(
-    "features", [*RUNS, *(pytest.param(run, marks=pytest.mark.vllm) for run in VLLM_RUNS)], ids=str
+    "features",
+    [*RUNS, *(pytest.param(run, marks=[pytest.mark.vllm, pytest.mark.long]) for run in VLLM_RUNS)],
+    ids=str,
 )
 def test_every_other_pair_trains(features, tmp_path):
     if VLLM in features:

@@ -69,7 +69,7 @@ def test_an_evaluation_keeps_its_reading_and_a_new_one_gets_the_options(file, tm
     def asked(**given):
         settings = resolve_evaluation(folder / "config.yaml", benchmark=file, **given)
         with start_job(settings.run, "") as job:
-            return evaluation.read_inputs(job, settings).benchmarks.problems[0].problem
+            return evaluation.read_inputs(job, settings, {}).benchmarks.problems[0].problem
 
     assert asked(output_dir=folder) == "+2" and "another --output-dir" in messages.text
     new = {"answer_format": "index0", "problem_template": "{options}\\n{question}"}

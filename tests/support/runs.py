@@ -119,6 +119,11 @@ def metrics(folder, name=None):
     return [row[name] for row in rows] if name else rows
 
 
+def snapshot(folder):
+    """The content of every file in a folder."""
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
 def adapter_weights(folder):
     return load_file(Path(folder) / "adapter_model.safetensors")
 

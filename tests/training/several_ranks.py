@@ -102,6 +102,13 @@ def main(root, start):
         if is_last and step == 2:
             raise RuntimeError("the callback broke")
 
+    def gate(rollout):
+        if is_last and len(steps) == 2:
+            raise KeyError("the gate broke")
+        return 1.0
+
+    steps = []
+    gated = {"token_weights": gate, "callbacks": lambda step, _: steps.append(step)}
     paths_differ(root / "paths")
     train(
         **GROUPS,
@@ -116,6 +123,7 @@ def main(root, start):
         ],
         "received": received_in_a_step(root / "traffic"),
         "reward": failure_on_one_rank(root / "reward", reward_funcs=reward),
+        "gate": failure_on_one_rank(root / "gate", **gated, deepspeed="zero3"),
         "callback": failure_on_one_rank(root / "callback", callbacks=callback),
     }
     (root / f"rank-{layout.rank}.json").write_text(json.dumps(found))

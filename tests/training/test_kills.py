@@ -1,7 +1,10 @@
 """Real signals to real jobs. Each ends with the adapter of a run that nothing disturbed."""
 
+import os
 import random
+import select
 import signal
+import subprocess
 import time
 
 import psutil
@@ -11,8 +14,10 @@ from mlflow import MlflowClient
 from egrsd_ds import train
 from tests.support.runs import (
     assert_same_run,
+    environment,
     flags,
     free_port,
+    kill,
     launch_command,
     metrics,
     running,
@@ -61,15 +66,17 @@ def test_sigkill_at_seeded_moments_loses_nothing(ranks, tolerance, tmp_path):
     assert "damaged" not in (tmp_path / "log").read_text()
     result = finish_and_compare(folder, tolerance, **saving)
     assert not list(folder.glob(".checkpoint-*"))
-    history = MlflowClient().get_metric_history(result.mlflow_run_id, "completion_length")
-    assert sorted(point.step for point in history) == metrics(folder, "step")
+    for name in MlflowClient().get_run(result.mlflow_run_id).data.metrics:
+        history = MlflowClient().get_metric_history(result.mlflow_run_id, name)
+        logged = [row["step"] for row in metrics(folder) if row.get(name) is not None]
+        assert sorted(point.step for point in history) == logged, name
 
 
 @pytest.mark.parametrize(
     ("ranks", "launcher", "number"),
     [
         (2, "deepspeed", signal.SIGTERM),
-        (1, "none", signal.SIGUSR1),
+        pytest.param(1, "none", signal.SIGUSR1, marks=pytest.mark.long),
         pytest.param(1, "deepspeed", signal.SIGUSR1, marks=pytest.mark.long),
         pytest.param(2, "torchrun", signal.SIGTERM, marks=pytest.mark.long),
     ],
@@ -88,6 +95,41 @@ def test_a_signal_saves_every_finished_step_and_exits(ranks, launcher, number, t
     assert f"Stopped after step {done}" in (tmp_path / "log").read_text()
     assert not (folder / "adapter").exists()
     finish_and_compare(folder, 0 if ranks == 1 else 1e-4)
+
+
+def test_closing_the_terminal_saves_every_finished_step(tmp_path):
+    """A real hangup: the kernel sends SIGHUP, and every later write to the terminal fails."""
+    folder, (ours, theirs) = tmp_path / "run", os.openpty()
+    settings = flags(**RUN, output_dir=folder, max_steps=9999, save_steps=0)
+    command = ["env", "--default-signal=HUP", "setsid", "--ctty", *launch_command(1), *settings]
+    job = subprocess.Popen(command, stdin=theirs, stdout=theirs, stderr=theirs, env=environment())
+    try:
+        os.close(theirs)
+        while len(metrics(folder)) < 2:
+            assert job.poll() is None
+            if select.select([ours], [], [], 0.05)[0]:
+                os.read(ours, 1 << 16)
+        os.close(ours)
+        assert job.wait(300) == 128 + signal.SIGHUP
+    finally:
+        kill(job)
+    done = len(metrics(folder))
+    assert [path.name for path in folder.glob("checkpoint-*")] == [f"checkpoint-{done}"]
+    finish_and_compare(folder, 0)
+
+
+def test_under_nohup_a_hangup_is_still_ignored(tmp_path):
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        result = train(
+            output_dir=tmp_path,
+            max_steps=2,
+            batch_size=1,
+            callbacks=lambda *_: os.kill(os.getpid(), signal.SIGHUP),
+        )
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert result.step == 2 and result.stop_signal is None
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from tests.support.runs import (
     run_several,
 )
 
-pytestmark = pytest.mark.xdist_group("odd_ranks")
+pytestmark = [pytest.mark.xdist_group("odd_ranks"), pytest.mark.long]
 
 RUN = {"lora_rank": 4, "max_steps": 3, "max_completion_length": 3}
 RUN |= {"teacher": "ema", "ema_alpha": 0.5, "window": 2, "gamma": 1.0, "score_temperature": 2.0}
@@ -42,7 +42,7 @@ def rewound(run, copy, step):
     return copy
 
 
-@pytest.fixture(scope="module", params=[3, pytest.param(5, marks=pytest.mark.long)])
+@pytest.fixture(scope="module", params=[3, 5])
 def together(request, tmp_path_factory, alone):
     ranks, folder, runs = request.param, tmp_path_factory.mktemp("together"), {}
     assert any(weight.numel() % ranks for weight in adapter_weights(alone / "few/adapter").values())

@@ -4,7 +4,15 @@ import json
 
 import pytest
 
-from tests.support.runs import ROOT, assert_same_run, launch_command, lines, started
+from tests.support.runs import (
+    ROOT,
+    adapter_weights,
+    assert_same_run,
+    launch_command,
+    lines,
+    relative_distance,
+    started,
+)
 from tests.training import several_ranks
 
 pytestmark = pytest.mark.xdist_group("ranks")
@@ -54,4 +62,7 @@ def test_a_failure_on_one_rank_ends_all_with_its_message(jobs):
     assert all("ZeroDivisionError" in text for text in reports(jobs[3], "reward"))
     *others, last = reports(jobs[3], "callback")
     assert last == "the callback broke" and all("another rank" in text for text in others)
-    assert (jobs[3] / "callback" / "checkpoint-2" / "state.json").exists()
+    assert all("the gate broke" in text for text in reports(jobs[3], "gate"))
+    for name, step in (("reward", 1), ("gate", 2), ("callback", 2)):
+        saved = (adapter_weights(jobs[n] / name / f"checkpoint-{step}") for n in (3, 1))
+        assert relative_distance(*saved) < 1e-3

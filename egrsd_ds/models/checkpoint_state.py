@@ -1,0 +1,52 @@
+"""A checkpoint's `state.json`, which holds its own checksum and those of the files beside it."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from egrsd_ds.errors import UserError
+
+FORMAT_VERSION = 1
+STATE = "state.json"
+# What reading a damaged checkpoint raises. Any other OSError may pass, and is not damage.
+DAMAGE = (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError)
+
+
+def sealed(state: Mapping[str, Any], files: Mapping[str, bytes]) -> bytes:
+    """The content of `state.json` for a checkpoint of `files`."""
+    content = {
+        "format_version": FORMAT_VERSION,
+        **state,
+        "files": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
+    }
+    return json.dumps(content | {"sha256": _digest(content)}, indent=2).encode()
+
+
+def read_state(folder: Path) -> dict[str, Any]:
+    """Checked against its own checksum. Raises one of `DAMAGE`, or `UserError` if it is too new."""
+    state = json.loads((folder / STATE).read_text(encoding="utf-8"))
+    if state["format_version"] > FORMAT_VERSION:
+        raise UserError(
+            f"{folder} has format version {state['format_version']}, and this egrsd-ds reads up "
+            f"to {FORMAT_VERSION}. Upgrade it."
+        )
+    if state.pop("sha256") != _digest(state):
+        raise ValueError(f"{STATE} does not match its checksum")
+    return state
+
+
+def check_file(state: Mapping[str, Any], folder: Path, name: str) -> None:
+    """Raise one of `DAMAGE` unless the file is the one that was saved."""
+    with (folder / name).open("rb") as file:
+        check_digest(state, name, hashlib.file_digest(file, "sha256").hexdigest())
+
+
+def check_digest(state: Mapping[str, Any], name: str, digest: str) -> None:
+    if digest != state["files"][name]:
+        raise ValueError(f"{name} does not match its checksum")
+
+
+def _digest(content: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
