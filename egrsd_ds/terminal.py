@@ -7,7 +7,7 @@ import select
 import sys
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from egrsd_ds.errors import without_advice
@@ -17,7 +17,7 @@ _LIBRARIES = ("DeepSpeed", "transformers", "peft", "datasets", "huggingface_hub"
 _SECONDS_BETWEEN_LINES = 10
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9_-]*[a-z0-9]")
 
-_lacking: set[str] = set()
+_is_lacking: Callable[[str], bool] | None = None
 
 
 def is_rank_zero() -> bool:
@@ -35,18 +35,18 @@ def markdown_text(text: str) -> str:
     return re.sub(r"[\\`*|<>&#~$]|\](?=[(\[:])|\b_|_\b", r"\\\g<0>", printable(text))
 
 
-def leave_out_advice_on(flags: Collection[str]) -> None:
-    """Name the flags that the running command lacks, and that shared code may recommend."""
-    _lacking.clear()
-    _lacking.update(flags)
+def leave_out_advice_on(is_lacking: Callable[[str], bool] | None) -> None:
+    """Say which flags the running command lacks, of those that shared code may recommend."""
+    global _is_lacking
+    _is_lacking = is_lacking
 
 
 def for_this_command(message: str) -> str:
     """`message` without advice that the running command cannot follow."""
 
     def is_useless(sentence: str) -> bool:
-        flags = set(FLAG.findall(sentence))
-        return bool(flags) and flags <= _lacking and "egrsd " not in sentence
+        flags = () if "egrsd " in sentence else FLAG.findall(sentence)
+        return bool(_is_lacking and flags and all(map(_is_lacking, flags)))
 
     return without_advice(message, is_useless)
 

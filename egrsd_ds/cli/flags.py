@@ -5,11 +5,8 @@ import logging
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NoReturn
 
-from egrsd_ds.config.eval_settings import EvalSettings
-from egrsd_ds.config.evaluation import CompletionFileSettings
 from egrsd_ds.config.fields import Section, Setting, flag, settings_of
 from egrsd_ds.config.other_trainers import SAME, hint
-from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.terminal import is_rank_zero, leave_out_advice_on
 
@@ -93,9 +90,7 @@ class Parser(argparse.ArgumentParser):
             + " [flags]"
         )
         known = list(self._option_string_actions)
-        shared = [*TrainSettings.declared(), *EvalSettings.declared()]
-        shared += [declared.name for declared in settings_of(CompletionFileSettings)]
-        leave_out_advice_on(set(map(flag, shared)) - set(known))
+        leave_out_advice_on(lambda name: name not in known and name in _shared_flags())
         settings = {action.dest for action in self._actions}
         words = [_in_our_spelling(word, known) for word in argv]
         for word in words:
@@ -106,6 +101,16 @@ class Parser(argparse.ArgumentParser):
         values = vars(self.parse_args(words))
         values.pop("local_rank", None)
         return values
+
+
+def _shared_flags() -> set[str]:
+    """Those of the commands whose code others use too."""
+    from egrsd_ds.config.eval_settings import EvalSettings
+    from egrsd_ds.config.evaluation import CompletionFileSettings
+    from egrsd_ds.config.settings import TrainSettings
+
+    files = (declared.name for declared in settings_of(CompletionFileSettings))
+    return set(map(flag, [*TrainSettings.declared(), *EvalSettings.declared(), *files]))
 
 
 def _in_our_spelling(word: str, known: Collection[str]) -> str:

@@ -81,4 +81,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("egrsd: interrupted.", file=sys.stderr)
         return 130
     finally:
-        leave_out_advice_on(())
+        leave_out_advice_on(None)

@@ -4,7 +4,6 @@ import logging
 import shlex
 
 from egrsd_ds.cli.flags import Parser
-from egrsd_ds.config.resolve import resolve_training, takes_demo
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.terminal import is_rank_zero
@@ -34,6 +33,9 @@ def parser() -> Parser:
 
 def main(argv: list[str]) -> int:
     given = parser().given(argv)
+
+    from egrsd_ds.config.resolve import resolve_training, takes_demo
+
     recipe, dry_run = given.pop("recipe", None), given.pop("dry_run", False)
     trial = given.pop("preflight", False)
     settings = resolve_training(recipe, **given)

@@ -7,8 +7,6 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, Self
 
-import yaml
-
 from egrsd_ds.config.compatibility import check_pairs
 from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.evaluation import ProtocolSettings
@@ -89,6 +87,8 @@ class SectionGroup:
 
     def to_yaml(self) -> str:
         """The text of `config.yaml`, which works as a recipe."""
+        import yaml  # not at the top, where `--help` would wait for it
+
         values = {name: value for name, value in self.flat().items() if name not in _PER_JOB}
         if values.get("epochs"):
             del values["max_steps"]

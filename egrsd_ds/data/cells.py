@@ -57,8 +57,8 @@ def as_text(value: Any) -> str:
 
 def formula_errors(row: dict[str, Any]) -> list[str]:
     """The columns that hold something like #NAME? or #DIV/0!, which stands for no value."""
-    short = ((name, cell) for name, cell in row.items() if isinstance(cell, str) and len(cell) < 20)
-    return [name for name, cell in short if _FORMULA_ERROR.fullmatch(cell)]
+    is_error = _FORMULA_ERROR.fullmatch
+    return [name for name, x in row.items() if isinstance(x, str) and len(x) < 20 and is_error(x)]
 
 
 def _trimmed(text: str) -> str:

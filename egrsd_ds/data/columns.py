@@ -46,7 +46,12 @@ def find(row: Row, names: Sequence[str]) -> tuple[str, Any] | None:
 
 def filled(row: Row, names: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
     """Each of `names` under which the row holds something."""
-    for name in _plausible(tuple(row), names):
+    plausible = _plausible(tuple(row), names)
+    return _filled(row, plausible) if plausible else iter(())
+
+
+def _filled(row: Row, names: tuple[str, ...]) -> Iterator[tuple[str, Any]]:
+    for name in names:
         if (found := _descend(row, name)) and as_text(found[1]):
             yield found
 
@@ -64,6 +69,8 @@ def _plausible(keys: tuple[str, ...], names: tuple[str, ...]) -> tuple[str, ...]
 
 
 def _descend(value: Any, path: str) -> tuple[str, Any] | None:
+    if isinstance(value, dict) and path in value:  # by far the commonest case
+        return path, value[path]
     # A flattened table has dots in its column names, so the whole path is tried first.
     if found := _child(value, path):
         return found

@@ -19,7 +19,7 @@ from egrsd_ds.data.options import (
     find_options,
     is_option_column,
 )
-from egrsd_ds.data.rival_golds import disagreement, other_gold
+from egrsd_ds.data.rival_golds import disagreement, has_rival_columns, other_gold
 from egrsd_ds.data.template import Template
 from egrsd_ds.data.unread import has_other_chat, is_telling_name
 from egrsd_ds.rewards.choices import several_letters
@@ -112,8 +112,9 @@ class LayoutReader:
         if pending.options and pending.options.right is None:
             self._find_key(row, pending, pending.options)
         if not self._is_second and not self._answer_format:
-            pending.has_operands = bool(pending.options and _are_operands(pending.options, draft))
-        if "answer" not in self._fields.flagged:
+            options = pending.options
+            pending.has_operands = bool(options and options.may_be_operands_of(draft.problem))
+        if "answer" not in self._fields.flagged and has_rival_columns(tuple(row)):
             used = pending.key_from or draft.origins["answer"].removeprefix("the end of ")
             if (other := other_gold(row, used)) and not _same_option(row, other, pending):
                 draft.doubt = disagreement(used, other)
@@ -267,29 +268,18 @@ class LayoutReader:
                 row.draft.take("answer", letters, row.key_from, f"{row.key_from}, as letters")
 
 
-def _are_operands(options: Options, draft: Draft) -> bool:
-    """Columns `a` and `b` that the question calls by name, or that hold a few bare numbers."""
-    names = options.columns
-    if not all(re.fullmatch("[a-zA-Z]", name) for name in names):
-        return False
-    lower = all(map(str.islower, names))
-    are_named = all(re.search(rf"\b{name}\b(?![).:] )", draft.problem) for name in names)
-    are_numbers = all(re.fullmatch(r"[-+]?[\d.,/]+", text) for text in options.texts)
-    return (are_named and (lower or are_numbers)) or (are_numbers and len(names) <= 2 + lower)
-
-
 def _is_a_letter(key: Key | None) -> bool:
     return key is not None and "letter" in key.places
 
 
 def _same_option(row: Row, column: str, pending: Pending) -> bool:
     """Whether the column may name the gold's option in another way, or is no gold at all."""
-    if pending.options is None:
+    if pending.options is None or (pending.has_operands and not _is_a_letter(pending.key)):
         return False
     if pending.key is None or column in pending.options.columns:
         return True
     other = read_key(as_text((find(row, (column,)) or ("", None))[1]), pending.options, column)
-    return not other.places or bool({*other.places.values()} & {*pending.key.places.values()})
+    return bool({*other.places.values()} & {*pending.key.places.values()})
 
 
 def _contradicts(result: str | None, gold: str) -> bool:

@@ -247,7 +247,7 @@ def _count(number: int, noun: str) -> str:
 def _fingerprint(problems: Iterable[Problem]) -> str:
     digest = hashlib.sha256()
     for problem in problems:
-        cells = sorted((name, text) for name, v in problem.row.items() if (text := as_text(v)))
+        cells = problem.row and sorted((k, t) for k, v in problem.row.items() if (t := as_text(v)))
         row = json.dumps(cells) if cells else ""
         for text in (problem.problem, problem.solution, problem.answer, problem.system, row):
             data = text.encode()

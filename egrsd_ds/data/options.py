@@ -60,6 +60,16 @@ class Options:
         )
         return replace(self, texts=tuple(self.texts[i] for i in order), right=order.index(right))
 
+    def may_be_operands_of(self, question: str) -> bool:
+        """Columns `a` and `b` that the question calls by name, or that hold a few bare numbers."""
+        names = self.columns
+        if not all(re.fullmatch("[a-zA-Z]", name) for name in names):
+            return False
+        lower = all(map(str.islower, names))
+        are_named = all(re.search(rf"\b{name}\b(?![).:] )", question) for name in names)
+        are_numbers = all(re.fullmatch(r"[-+]?[\d.,/]+", text) for text in self.texts)
+        return (are_named and (lower or are_numbers)) or (are_numbers and len(names) <= 2 + lower)
+
     def are_listed_in(self, question: str) -> bool:
         """Whether the question already has each option after its letter."""
         if self.texts == tuple(LETTERS[: len(self.texts)]):

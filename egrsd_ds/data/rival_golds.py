@@ -1,8 +1,10 @@
 """Notices a row with two columns that could be the gold answer, and that disagree."""
 
+import functools
+
 from egrsd_ds.data.answer_keys import bare
 from egrsd_ds.data.cells import as_text
-from egrsd_ds.data.columns import USUAL_NAMES, filled
+from egrsd_ds.data.columns import USUAL_NAMES, filled, heads, plain_name
 from egrsd_ds.data.fields import result_of_working
 from egrsd_ds.data.location import Row
 from egrsd_ds.rewards.extract import last_boxed
@@ -11,6 +13,12 @@ GOLD_NAMES = (
     *USUAL_NAMES["answer"],
     *("correct_answer", "reference_answer", "right_answer", "gold", "gt_answer", "gt"),
 )
+
+
+@functools.lru_cache(maxsize=64)
+def has_rival_columns(columns: tuple[str, ...]) -> bool:
+    """Rows mostly share their columns, so most files are ruled out once."""
+    return len(heads(*GOLD_NAMES) & set(map(plain_name, columns))) > 1
 
 
 def other_gold(row: Row, used: str | None) -> str | None:

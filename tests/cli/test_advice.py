@@ -20,7 +20,7 @@ OTHER_PROGRAMS = re.compile(r"pip install|torchrun|launcher|vLLM with|mlflow |de
 @pytest.fixture(autouse=True)
 def _no_command_is_left_running():
     yield
-    leave_out_advice_on(())
+    leave_out_advice_on(None)
 
 
 def start(command):

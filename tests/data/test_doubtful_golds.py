@@ -55,6 +55,7 @@ def test_options_in_such_columns_still_are(row, write, load):
     ("row", "warns"),
     [
         ({"answer": "3", "correct_answer": "4"}, True),
+        ({"a": 4, "b": 1, "answer": 4, "correct_answer": 5}, True),
         ({"answer": "3", "correct_answer": 3.0}, False),
         ({"answer": "So 1 + 2\n#### 3", "correct_answer": "3"}, False),
         ({"options": ["x", "y"], "answer": "A", "correct_answer": "y"}, True),
