@@ -24,7 +24,8 @@ _MODELS = ("model", "teacher_model")  # known by their weights, whatever they ar
 _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
 _FIXED = ("adapter", "seed", "shuffle", "reward_function", "reward_funcs", "lenient")
 # So does an edit to one of these, unless the user says that it is a repair.
-_EDITABLE = ("reward_function", "reward_funcs", "token_weights", "chat_template", "model")
+_CODE = ("reward_function", "reward_funcs", "token_weights", "chat_template")
+_EDITABLE = (*_CODE, "model", "adapter")
 # A change to one of these alters the updates from here on, which may be what the user wants.
 _NOTED_SECTIONS = ("optimizer", "batch", "sampling")
 
@@ -113,15 +114,18 @@ def _check_same_run(
         return [changes[name] for name in dict.fromkeys((*own, *names)) if name in changes]
 
     edited, renamed_model = _edits(checkpoint, settings, contents), among((), "model")
-    if "contents" in checkpoint.state:  # an earlier release recorded only their names
+    both = [name for name in _EDITABLE if before[name] and now[name]]
+    if "contents" in checkpoint.state:
         changes = {name: text for name, text in changes.items() if name not in BY_CONTENT}
-    elif names := [flag(name) for name in _EDITABLE if name != "model" and name in contents]:
-        logger.warning(
-            "%s has no record of the content of %s, so an edit since then would not be noticed.",
-            *(checkpoint.folder, ", ".join(names)),
-        )
+    else:  # an earlier release recorded only their names
+        renamed = {name: changes.pop(name) for name in both if name in changes}
+        edited = {name: text for name, text in renamed.items() if name in _CODE}
+        if unchecked := [flag(name) for name in _CODE if name in both]:
+            logger.warning(
+                "%s has no record of the content of %s, so an edit would not be noticed.",
+                *(checkpoint.folder, ", ".join(unchecked)),
+            )
     fixed = among(_FIXED_SECTIONS, *_FIXED, "tokenizer")
-    both = checkpoint.state.get("contents", {}).keys() & contents.keys() & set(_EDITABLE)
     fixed += [text for name, text in edited.items() if name not in both]
     if _weights(before) != _weights(now):
         fixed += among((), "reward_weights")
@@ -156,6 +160,7 @@ def contents_from_here(
 ) -> tuple[Contents, list[str]]:
     """What later checkpoints record of the inputs, and each edit that the user has accepted."""
     state, edited = checkpoint.state, _edits(checkpoint, settings, contents)
+    edited.pop("adapter", None)  # the checkpoint has long replaced it
     for text in edited.values():
         logger.warning("%s. The run goes on with it after step %d.", text, state["step"])
     stored = state.get("contents", contents)

@@ -112,6 +112,16 @@ def test_a_run_that_it_stored_resumes(name, work, tmp_path):
     assert_same_run(run, work / name)
 
 
+@pytest.mark.parametrize("name", ["egrsd", "cl-egrsd"])
+def test_its_runs_files_may_be_spelled_otherwise_and_their_start_moved(name, work, tmp_path):
+    later = shutil.ignore_patterns("adapter", "checkpoint-3")
+    run = shutil.copytree(work / name, tmp_path / "run", ignore=later)
+    moved = {"adapter": shutil.copytree(work / "start", tmp_path / "moved")}
+    given = {"reward_function": "./reward.py:reward"} if name == "egrsd" else moved
+    train(**RUNS[name] | given, output_dir=run, resume=True)
+    assert_same_run(run, work / name)
+
+
 def test_its_evaluation_goes_on_and_compares_with_a_new_one(work, tmp_path, capsys, messages):
     stored = evaluate(output_dir="eval", **EVALUATION).last
     assert "already complete" in messages.text
