@@ -9,7 +9,7 @@ from typing import Any
 from egrsd_ds.errors import UserError
 
 FORMAT_VERSION = 1
-STATE = "state.json"
+STATE, OPTIMIZER = "state.json", "optimizer.safetensors"
 # What reading a damaged checkpoint raises. Any other OSError may pass, and is not damage.
 DAMAGE = (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError)
 

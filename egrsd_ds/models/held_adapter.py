@@ -12,7 +12,14 @@ from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.saved_runs import training_config
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS, adapter_step, read_adapter_config
-from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_digest, check_file, read_state
+from egrsd_ds.models.checkpoint_state import (
+    DAMAGE,
+    OPTIMIZER,
+    STATE,
+    check_digest,
+    check_file,
+    read_state,
+)
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -75,12 +82,13 @@ class HeldAdapter:
 
 
 def _is_our_checkpoint(folder: Path) -> bool:
-    """Another trainer's may have the same name, and a file of that name too."""
+    """Not another trainer's of the same name, nor one that was cut down to its adapter."""
     with suppress(OSError):
         if b'"format_version"' in (folder / STATE).read_bytes():
             return True
     is_named = re.fullmatch(r"checkpoint-\d+", folder.name)
-    return bool(is_named) and training_config(folder.parent) is not None
+    has_more = (folder / STATE).exists() or (folder / OPTIMIZER).exists()
+    return bool(is_named) and has_more and training_config(folder.parent) is not None
 
 
 def _state_of_original(adapter: Path, step: int | None) -> dict[str, Any]:

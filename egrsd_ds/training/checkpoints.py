@@ -19,7 +19,6 @@ from egrsd_ds.tracking.files import sync_folder
 
 logger = logging.getLogger(__name__)
 
-OPTIMIZER = "optimizer.safetensors"
 QUEUE = "queue.safetensors"  # only if rollouts were sampled ahead
 GENERATION = "generation.safetensors"  # the same in an older layout, which is still read
 

@@ -18,6 +18,7 @@ from egrsd_ds.contents import short_digest
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.architecture import hidden_size
+from egrsd_ds.models.checkpoint_state import OPTIMIZER
 from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config, saved_lora_config
@@ -31,7 +32,7 @@ from egrsd_ds.objectives.advantages import RewardStatistics
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.episodes import SingleTurn
 from egrsd_ds.rollout.startup import Colocation, choose_rollout, start_sampler
-from egrsd_ds.training.checkpoints import GENERATION, OPTIMIZER, QUEUE, Checkpoint
+from egrsd_ds.training.checkpoints import GENERATION, QUEUE, Checkpoint
 from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
 from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.micro_batches import MicroBatcher
