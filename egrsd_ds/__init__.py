@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from egrsd_ds.arguments import resolve_evaluation, resolve_training
+    from egrsd_ds.auditing.run import AuditResult, audit
     from egrsd_ds.config.eval_settings import EvalSettings
     from egrsd_ds.config.settings import TrainSettings
     from egrsd_ds.errors import RunError, UserError
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AdapterWeights",
+    "AuditResult",
     "EvalResult",
     "EvalSettings",
     "Request",
@@ -36,6 +38,7 @@ __all__ = [
     "Trainable",
     "Trajectory",
     "UserError",
+    "audit",
     "evaluate",
     "grade",
     "open_sampler",
@@ -51,6 +54,7 @@ __all__ = [
 
 _MODULES = {
     "arguments": ("resolve_evaluation", "resolve_training"),
+    "auditing.run": ("AuditResult", "audit"),
     "config.eval_settings": ("EvalSettings",),
     "config.settings": ("TrainSettings",),
     "errors": ("RunError", "UserError"),

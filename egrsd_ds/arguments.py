@@ -22,6 +22,16 @@ def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSet
     given = _with_objects(given)
     if not _is_text(given.get("dataset")):
         given["dataset"] = _rows("dataset", given["dataset"])
+    if isinstance(mixed := given.get("datasets"), Mapping):
+        given["datasets"] = [x if _is_text(x) else _rows(str(k), x) for k, x in mixed.items()]
+    elif isinstance(mixed, list | tuple):
+        given["datasets"] = [x if _is_text(x) else _rows("dataset", x) for x in mixed]
+    if "dataset_weights" in given:
+        weights = given["dataset_weights"]
+        given["dataset_weights"] = () if weights is None else _listed(weights)
+    for name in ("retain", "teacher_examples"):
+        if not _is_text(given.get(name)):
+            given[name] = _rows(name, given[name])
     return resolve.resolve_training(recipe, **given)
 
 

@@ -23,7 +23,10 @@ from egrsd_ds.rewards.identity import Identity, identify
 Contents = dict[str, Identity]  # by setting, for those that are given
 
 OF_A_PROTOCOL = ("reward_function", "reward_funcs", "tokenizer")
-BY_CONTENT = (*OF_A_PROTOCOL, "token_weights", "chat_template", "adapter", "model")
+BY_CONTENT = (
+    *(*OF_A_PROTOCOL, "token_weights", "chat_template", "adapter", "model"),
+    *("teacher_examples", "retain"),  # whoever reads their rows adds these
+)
 _TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja")
 _PROVENANCE = ("transformers_version", "_name_or_path", "name_or_path", "is_local")
 _SCALING = ("r", "lora_alpha", "use_rslora", "rank_pattern", "alpha_pattern")

@@ -10,13 +10,14 @@ from pathlib import Path
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.data.examples import read_examples
 from egrsd_ds.data.hub_cache import fetching
 from egrsd_ds.errors import Unreachable, UserError
 from egrsd_ds.evaluation.benchmarks import KNOWN, known_name, load_benchmarks
 from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import loading, locate, open_source
 from egrsd_ds.models.teacher_model import teacher_settings
-from egrsd_ds.training.inputs import training_problems
+from egrsd_ds.training.inputs import retained_problems, training_problems
 
 logger = logging.getLogger(__name__)
 
@@ -71,6 +72,10 @@ def _needs(job: TrainSettings | EvalSettings) -> Iterator[_Need]:
             key = teacher.model, teacher.model_revision, None, teacher.trust_remote_code
             yield _Need("model", key, partial(_fetch_model, teacher))
         yield _Need("data", job.data, partial(training_problems, job))
+        if source := job.retention.retain:
+            yield _Need("data", source, partial(retained_problems, source))
+        if source := job.teacher_prompts.teacher_examples:
+            yield _Need("data", source, partial(read_examples, source))
     files = job.files if isinstance(job, EvalSettings) else None
     for name in protocol.benchmark or KNOWN:
         load = partial(load_benchmarks, replace(protocol, benchmark=(name,)), job.grading, files)

@@ -33,7 +33,7 @@ def _printable(cell: Any) -> Any:
 def main(argv: list[str]) -> int:
     parser = Parser("egrsd data", "Print each row of a data set as it will be used, as JSON Lines.")
     parser.add_argument("file", metavar="FILE", help="A file, a folder, a hub id, or `demo`.")
-    parser.add_settings(DataSettings, skip=("dataset",))
+    parser.add_settings(DataSettings, skip=("dataset", "datasets", "dataset_weights"))
     parser.add_argument(
         "--reward-function",
         metavar="FILE.py:NAME",

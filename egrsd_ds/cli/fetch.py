@@ -6,9 +6,11 @@ from typing import Any
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.cli.main import FETCHABLE
+from egrsd_ds.cli.train import say_if_demo
+from egrsd_ds.config.audit_settings import AuditSettings
 from egrsd_ds.config.diagnose_settings import resolve_diagnosis
 from egrsd_ds.config.eval_settings import EvalSettings, resolve_evaluation
-from egrsd_ds.config.resolve import resolve_training, takes_demo
+from egrsd_ds.config.resolve import resolve_training
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.sweeps import resolve_sweep
 from egrsd_ds.fetch import PARTS, fetch
@@ -37,6 +39,7 @@ def main(argv: list[str]) -> int:
     given = parser(command).given(words)
     parts = set(given.pop("only", PARTS))
     given.pop("dry_run", None)
+    given.pop("preflight", None)
     given.pop("resume", None)
     if command == "diagnose" and given.get("completions"):
         parts.discard("benchmarks")
@@ -58,7 +61,6 @@ def _jobs(command: str, given: dict[str, Any]) -> list[TrainSettings | EvalSetti
 
         sweep = resolve_sweep(given.pop("source", None), given.pop("grid", ()), **given)
         return [cell.settings for cell in unfold(sweep)]
-    recipe = given.pop("recipe", None)
-    if takes_demo(recipe, given):
-        logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
-    return [resolve_training(recipe, **given)]
+    say_if_demo(given)
+    of_training = given.keys() - vars(AuditSettings())
+    return [resolve_training(**{name: x for name, x in given.items() if name in of_training})]

@@ -13,6 +13,7 @@ from egrsd_ds.terminal import for_this_command, leave_out_advice_on, show_messag
 
 # Each name is a module beside this one with a `main(argv) -> int`, imported only when it runs.
 COMMANDS = {
+    "audit": "say whether the teacher will help, before training",
     "train": "train a LoRA adapter",
     "eval": "evaluate a model, an adapter or a run's checkpoints",
     "compare": "compare evaluations, with intervals",
@@ -27,7 +28,7 @@ COMMANDS = {
     "data": "show a data file's rows as they will be used",
     "sync": "send MLflow what it missed while it was away",
 }
-FETCHABLE = ("train", "eval", "diagnose", "sweep")  # the commands that `egrsd fetch` can precede
+FETCHABLE = ("train", "audit", "eval", "diagnose", "sweep")  # those that `fetch` can precede
 
 
 def _usage() -> str:

@@ -2,6 +2,8 @@
 
 import logging
 import shlex
+from collections.abc import Mapping
+from typing import Any
 
 from egrsd_ds.cli.flags import Parser
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
@@ -17,30 +19,40 @@ def parser() -> Parser:
         "Train a LoRA adapter. Settings come from the paper's defaults, then --recipe, then "
         "flags. With no model, the built-in demo runs.",
     )
-    flags.add_argument("--recipe", metavar="NAME|FILE", help="A named recipe or a YAML file.")
     flags.add_argument(
         "--dry-run", action="store_true", help="Print the settings and the prompts, and stop."
     )
     flags.add_argument(
         "--preflight",
         action="store_true",
-        help="Take one step in memory, report what would keep the run from learning, and stop.",
+        help="Audit this run's teacher on a few problems, time one step in memory, and stop.",
     )
+    add_training_flags(flags)
+    return flags
+
+
+def add_training_flags(flags: Parser) -> None:
+    flags.add_argument("--recipe", metavar="NAME|FILE", help="A named recipe or a YAML file.")
     for section in TrainSettings.sections().values():
         flags.add_settings(section, aliases={"deepspeed": "--deepspeed-config"})
-    return flags
+
+
+def say_if_demo(given: Mapping[str, Any]) -> None:
+    """`given` are the flags, with any --recipe."""
+    from egrsd_ds.config.resolve import takes_demo
+
+    if takes_demo(given.get("recipe"), given):
+        logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
 
 
 def main(argv: list[str]) -> int:
     given = parser().given(argv)
 
-    from egrsd_ds.config.resolve import resolve_training, takes_demo
+    from egrsd_ds.config.resolve import resolve_training
 
-    recipe, dry_run = given.pop("recipe", None), given.pop("dry_run", False)
-    trial = given.pop("preflight", False)
-    settings = resolve_training(recipe, **given)
-    if takes_demo(recipe, given):
-        logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
+    dry_run, trial = given.pop("dry_run", False), given.pop("preflight", False)
+    settings = resolve_training(**given)
+    say_if_demo(given)
     if dry_run:
         from egrsd_ds.training.preview import preview
 
@@ -48,14 +60,19 @@ def main(argv: list[str]) -> int:
             print(part, flush=True)
         return 0
 
-    from egrsd_ds.training.run import preflight, train
-
     if trial:
+        from egrsd_ds.auditing.preflight import preflight
+
         report = preflight(settings)
         if is_rank_zero():
             print(report)
         return 0
+
+    from egrsd_ds.training.run import train
+
     result = train(settings)
+    if result.harm and result.stop_signal is None:  # `train` has said so, and that comes last
+        return int(result.adapter is None)
     folder = shlex.quote(str(result.output_dir))
     if result.adapter is None:
         config = shlex.quote(str(result.output_dir / SETTINGS))

@@ -15,7 +15,10 @@ from egrsd_ds.evaluation.summary_file import Subject
 
 # These decide how fast a run goes, where it writes and what it reports, but not what it learns.
 _IDLE_SECTIONS = ("run", "loop", "layout", "rollout", "vllm", "protocol")
-_IDLE = ("attention", "head_memory_mb", "trust_remote_code", "grade_workers", "prompt_date")
+_IDLE = (
+    *("attention", "head_memory_mb", "trust_remote_code", "grade_workers", "prompt_date"),
+    "datasets",  # `dataset` names them all
+)
 _METHOD_SETTINGS = {declared.name for declared in settings_of(MethodSettings)}
 _TEACHER_PROMPTS = {declared.name for declared in settings_of(TeacherPromptSettings)}
 _SETTINGS_IN_A_LABEL = 3
@@ -33,6 +36,8 @@ def deciding_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     values = defaults | dict(settings)
     if values["steps_per_generation"] == 1 and not values["correct_sampler_gap"]:
         idle.add("importance_cap")
+    if not values["retain"]:
+        idle |= {s.name for s in settings_of(sections["retention"])}
     return {
         name: list(value) if isinstance(value, tuple) else value
         for name, value in values.items()

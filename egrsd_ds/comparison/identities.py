@@ -13,6 +13,7 @@ from typing import Any
 from egrsd_ds.comparison.configuration import deciding_settings
 from egrsd_ds.config.fields import flag
 from egrsd_ds.contents import BY_CONTENT, OF_A_PROTOCOL, plain_path, short_digest
+from egrsd_ds.evaluation.protocol import by_content
 from egrsd_ds.evaluation.summary_file import Result
 
 logger = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ Named = tuple[Any, str | None]  # a setting's value, and its content's digest if
 
 def named_by_content(results: Sequence[Result]) -> list[Result]:
     """The results in their order. A name that stood for several contents gains `#digest`."""
-    protocols = [dict(result.protocol) for result in results]
+    protocols = [by_content(result.protocol) for result in results]
     trainings = [dict(result.subject.training_settings) for result in results]
     models = [{"model": result.subject.model} for result in results]
     evaluated = [result.contents for result in results]

@@ -25,6 +25,12 @@ FEATURES: dict[str, Callable[[Values], object]] = {
     "--reward-function": lambda v: v.get("reward_function"),
     "--reward-funcs": lambda v: v.get("reward_funcs"),
     "--lenient": lambda v: v.get("lenient"),
+    "--kl-coef": lambda v: v.get("kl_coef"),
+    "--retain": lambda v: v.get("retain"),
+    "--teacher-system-prompt": lambda v: v.get("teacher_system_prompt"),
+    "--datasets": lambda v: v.get("datasets"),
+    "--stop-on-harm": lambda v: v.get("stop_on_harm"),
+    "--guard false": lambda v: v.get("guard") is False,
     "--rollout vllm": lambda v: v.get("rollout") == "vllm",
     "a model that no files hold": lambda v: is_in_memory(v.get("model")),
 }
@@ -44,6 +50,7 @@ REFUSED = {
         "each replaces the built-in grader. Give one of the two."
     ),
     ("--reward-funcs", "--lenient"): "that is a rule of the built-in grader, which they replace.",
+    ("--stop-on-harm", "--guard false"): "it is the guard that finds the harm.",
     ("--rollout vllm", "a model that no files hold"): (
         "vLLM loads a model from its files. Call its save_pretrained() and give that folder, or "
         "use --rollout hybrid."

@@ -8,6 +8,7 @@ from egrsd_ds.errors import UserError
 
 SAME_ROWS = "With --require answer solution, every method leaves out the rows that lack either."
 FIRST_READER, SECOND_READER, NEWEST_READER = 1, 2, 3
+_PAPERS_DATA = "siyanzhao/Openthoughts_math_30k_opsd"
 
 
 def problem_template_setting() -> Any:
@@ -36,8 +37,12 @@ def reader_setting() -> Any:
 class DataSettings(Section):
     """Data"""
 
-    dataset: str = setting(
-        "siyanzhao/Openthoughts_math_30k_opsd", "A file, a folder, a hub id, or `demo`."
+    dataset: str = setting(_PAPERS_DATA, "A file, a folder, a hub id, or `demo`.")
+    datasets: tuple[str, ...] = setting(
+        (), "Several of those to mix. Any may be a YAML file that gives a set its own columns."
+    )
+    dataset_weights: tuple[float, ...] = setting(
+        (), "Each one's share of the problems that are drawn. By default, its size.", above=0
     )
     dataset_config: str | None = setting(None, "The hub data set's configuration.")
     dataset_split: str | None = setting(None, "The split of a hub set or a folder, or a sheet.")
@@ -60,6 +65,16 @@ class DataSettings(Section):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.dataset_weights and len(self.dataset_weights) != len(self.datasets):
+            raise UserError(
+                f"--dataset-weights has {len(self.dataset_weights)} weights, but --datasets has "
+                f"{len(self.datasets)} sets. Give one weight for each."
+            )
+        if self.datasets:  # whatever names a run's data then names all of them
+            label = " + ".join(self.datasets)
+            if self.dataset not in (_PAPERS_DATA, label):
+                raise UserError("Give --dataset or --datasets, not both.")
+            object.__setattr__(self, "dataset", label)
         if self.problem_template is not None and self.problem_column is not None:
             raise UserError("Give --problem-template or --problem-column, not both.")
         if self.reader == FIRST_READER and self.needs_newest_reader:

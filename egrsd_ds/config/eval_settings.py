@@ -7,15 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.documents import read_yaml
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings, TargetSettings
 from egrsd_ds.config.fields import Section, settings_of
 from egrsd_ds.config.layers import FLAGS, merge
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.objects import is_in_memory
-from egrsd_ds.config.prompts import PromptSettings
+from egrsd_ds.config.prompts import PromptSettings, with_chats_decided
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings
+from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
 from egrsd_ds.config.settings import SectionGroup, TrainSettings
 from egrsd_ds.config.training import RunSettings
@@ -86,7 +88,16 @@ def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
     values["prompt_date"] = values.get("prompt_date") or inherited.get("prompt_date")
     if flags.get("benchmark_dir") and "benchmark" not in flags:
         values["benchmark"] = [name for name in values.get("benchmark", ()) if name != "demo-test"]
-    return EvalSettings.from_flat(values)
+    return EvalSettings.from_flat(with_chats_decided(values, _started(values.get("output_dir"))))
+
+
+def _started(output_dir: str | None) -> dict[str, Any] | None:
+    """The settings of an evaluation that was begun in this folder, if there is one."""
+    folder = Path(output_dir).expanduser() if output_dir else None
+    for file in [folder / SETTINGS, *sorted(folder.glob(f"*/{SETTINGS}"))] if folder else ():
+        if file.is_file() and file.read_bytes().startswith(b"command: eval\n"):
+            return read_yaml(file)
+    return None
 
 
 def _recipe_layers(recipe: str | None) -> list[Layer]:

@@ -15,8 +15,8 @@ class ProtocolSettings(Section):
 
     benchmark: tuple[str, ...] = setting(
         (),
-        "aime24, aime25, hmmt25, math500, minerva, gsm8k, a file or a hub id; repeat for several. "
-        "By default, those six.",
+        "aime24, aime25, hmmt25, math500, minerva, gsm8k, a file, a hub id, or a YAML file that "
+        "gives one its own prompt and grader; repeat for several. By default, those six.",
     )
     benchmark_dir: str | None = setting(None, "A folder that holds the named benchmarks' files.")
     samples: int | None = setting(

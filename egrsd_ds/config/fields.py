@@ -20,7 +20,7 @@ _KIND_NAMES = {bool: "true or false", int: "a whole number", float: "a number", 
 PATH_SETTINGS = (
     *("model", "teacher_model", "tokenizer", "adapter", "dataset", "chat_template", "recipe"),
     *("reward_function", "reward_funcs", "token_weights", "deepspeed", "benchmark"),
-    "benchmark_dir",
+    *("benchmark_dir", "datasets", "teacher_examples", "retain"),
 )
 
 

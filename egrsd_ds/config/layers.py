@@ -17,9 +17,12 @@ _REPLACES = {
     "max_steps": ("epochs",),
     "reward_funcs": ("reward_function", "lenient"),
     "reward_function": ("reward_funcs", "reward_weights"),
+    "student_template": ("wrap_chats",),
+    "dataset": ("datasets", "dataset_weights"),
+    "datasets": ("dataset",),
 }
 # And a setting on the left is dropped by a layer that changes the one on the right.
-_BELONGS_TO = {"reward_weights": "reward_funcs"}
+_BELONGS_TO = {"reward_weights": "reward_funcs", "dataset_weights": "datasets"}
 
 
 @dataclass

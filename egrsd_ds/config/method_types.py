@@ -59,6 +59,7 @@ class RewardMethod(Method):
     advantage_warmup: int = 10
     length_bonus: float = 0.5
     sampling_mask: bool = False
+    kl_coef: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

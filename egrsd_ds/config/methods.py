@@ -156,6 +156,9 @@ class MethodSettings(Section):
     sampling_mask: bool | None = setting(
         None, "Renormalise the loss's log-probability over the tokens that top-k and top-p kept."
     )
+    kl_coef: float | None = setting(
+        None, "Add this times KL(student ‖ base model) to each token's loss.", at_least=0
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -185,11 +188,6 @@ class MethodSettings(Section):
             raise UserError(
                 "With --group-size 1 a rollout has no sibling to show the teacher. Give at least "
                 "2, or another --reference."
-            )
-        if method.context == "none" and not self.teacher_model:
-            raise UserError(
-                f"With {'--reference none' if self.reference else self.method} the teacher sees "
-                "only the student's prompt, so it must be another model. Give --teacher-model."
             )
         if self.feedback_template is not None:
             for placeholder in ("{problem}", "{feedback}"):

@@ -50,7 +50,7 @@ _DIFFERENCES = {
         "run from any other."
     ),
     ("beta",): (
-        "There is no KL penalty towards a reference model. `--jsd-beta` is the mix of "
+        "`--kl-coef` weighs the KL penalty towards the base model. `--jsd-beta` is the mix of "
         "`--divergence jsd`, and `--length-bonus` is the EGRSD paper's β."
     ),
     ("num_iterations",): (

@@ -1,11 +1,13 @@
 """The wording that the student and the teacher see."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Self
+from typing import Any, Self
 
 from egrsd_ds.config.fields import Section, flag, setting
 from egrsd_ds.config.reasoning import ReasoningMarks
+from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.errors import UserError
 
 _PLACEHOLDERS = {
@@ -23,6 +25,11 @@ class PromptSettings(Section):
     student_template: str = setting(
         "{problem}\n\nWork through this step by step, and give the final answer in \\boxed{}.",
         "The user's turn. Only {problem} is replaced; all other braces are text.",
+    )
+    wrap_chats: bool | None = setting(
+        None,
+        "Put a chat row's message into --student-template too. By default yes, unless your own "
+        "reward grades and you give no template.",
     )
     thinking: bool = setting(True, "The chat template's thinking mode for the student.")
     answer_opening: str | None = setting(
@@ -106,6 +113,32 @@ class TeacherPromptSettings(Section):
         "Be concise: keep only the steps that the answer needs.\n\n{problem}",
         "For crisp: the teacher's turn, where {problem} is the student's.",
     )
+    teacher_system_prompt: str | None = setting(
+        None, "A system message for the teacher alone. It follows any that the student has."
+    )
+    teacher_examples: str | None = setting(
+        None,
+        "A file of questions with their replies, shown to the teacher as earlier turns.",
+    )
+
+    @property
+    def has_context(self) -> bool:
+        """Whether the teacher is told something that is the same for every problem."""
+        return bool(self.teacher_system_prompt or self.teacher_examples)
+
+
+def with_chats_decided(
+    values: Mapping[str, Any], started: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Merged settings, in which chat rows get no template if the user's reward grades them.
+
+    The default template asks for a box, which that reward never asked for. A template that any
+    layer gives still applies, and work goes on as its stored settings say that it was `started`.
+    """
+    chosen = "student_template" in values or values.get("wrap_chats") is not None
+    if chosen or not has_custom_reward(values):
+        return dict(values)
+    return {**values, "wrap_chats": False if started is None else started.get("wrap_chats")}
 
 
 def local_time() -> str:

@@ -8,7 +8,7 @@ from egrsd_ds.config.deepspeed_json import load_deepspeed_json, stated, stated_s
 from egrsd_ds.config.fields import flag, settings_of
 from egrsd_ds.config.layers import FLAGS, converted, merge
 from egrsd_ds.config.objects import is_in_memory
-from egrsd_ds.config.prompts import PromptSettings
+from egrsd_ds.config.prompts import PromptSettings, with_chats_decided
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
 from egrsd_ds.config.settings import TrainSettings
@@ -98,6 +98,8 @@ def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSet
     if (passes := stated(config, _PASSES)) is not None:
         adopt(_PASSES, "micro_batch_size", _sequences_per_pass(passes, values, file))
     settings = TrainSettings.from_flat(values)
+    resumed = settings.loop.resume and settings.run.folder and training_config(settings.run.folder)
+    settings = TrainSettings.from_flat(with_chats_decided(values, resumed or None))
     if settings.loop.resume and settings.run.output_dir is None:
         raise UserError("--resume needs --output-dir, the folder of the run to go on with.")
     if settings.loop.accept_changes and not settings.loop.resume:

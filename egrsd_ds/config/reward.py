@@ -8,6 +8,8 @@ from egrsd_ds.config.compatibility import check_pairs
 from egrsd_ds.config.fields import Section, setting
 from egrsd_ds.errors import UserError
 
+GRADING_RULES = ("lenient", "reward_function", "reward_funcs", "reward_weights")  # not its limits
+
 
 @dataclass(frozen=True, kw_only=True)
 class GradingSettings(Section):
@@ -45,6 +47,11 @@ class GradingSettings(Section):
                 f"{len(self.reward_funcs)} functions. Give one weight for each."
             )
         check_pairs(vars(self))
+
+    def with_rules(self, rules: Mapping[str, Any]) -> "GradingSettings":
+        """Another grader under the same limits. `rules` has those of `GRADING_RULES` that apply."""
+        limits = {name: value for name, value in vars(self).items() if name not in GRADING_RULES}
+        return GradingSettings(**limits, **{k: rules[k] for k in GRADING_RULES if rules.get(k)})
 
     @property
     def custom(self) -> bool:

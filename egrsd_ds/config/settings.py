@@ -22,6 +22,7 @@ from egrsd_ds.config.training import (
     LayoutSettings,
     LoopSettings,
     OptimizerSettings,
+    RetentionSettings,
     RunSettings,
 )
 from egrsd_ds.errors import UserError
@@ -117,6 +118,7 @@ class TrainSettings(SectionGroup):
     teacher_prompts: TeacherPromptSettings = field(default_factory=TeacherPromptSettings)
     grading: GradingSettings = field(default_factory=GradingSettings)
     protocol: ProtocolSettings = field(default_factory=ProtocolSettings)
+    retention: RetentionSettings = field(default_factory=RetentionSettings)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -128,6 +130,14 @@ class TrainSettings(SectionGroup):
             raise UserError(
                 "--sampling-mask needs a sampler that keeps some tokens and drops others: a "
                 "--temperature above 0, with --top-k above 1 or --top-p below 1."
+            )
+        if method.spec.context == "none" and not (
+            method.teacher_model or self.teacher_prompts.has_context
+        ):
+            raise UserError(
+                f"With {'--reference none' if method.reference else method.method} the teacher "
+                "sees only the student's prompt, so it would teach nothing. Give --teacher-model, "
+                "--teacher-system-prompt or --teacher-examples."
             )
         if method.spec.context == "feedback" and not self.grading.reward_function:
             raise UserError(

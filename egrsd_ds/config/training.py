@@ -42,6 +42,22 @@ class BatchSettings(Section):
 
 
 @dataclass(frozen=True, kw_only=True)
+class RetentionSettings(Section):
+    """Retention"""
+
+    retain: str | None = setting(
+        None, "A file or a hub set of prompts on which the student is held to the base model."
+    )
+    retain_weight: float = setting(
+        1.0, "The weight of that divergence in the loss; 0 only measures it.", at_least=0
+    )
+    retain_batch_size: int = setting(4, "Such prompts in one step, over all ranks.", at_least=1)
+    retain_tokens: int = setting(
+        64, "Tokens of the base model's reply to each of them, at most.", at_least=1
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
 class LayoutSettings(Section):
     """Speed and memory (none of these changes the update)"""
 
@@ -120,4 +136,13 @@ class LoopSettings(Section):
     )
     max_ungraded_steps: int = setting(
         0, "Steps in a row that are trained on although every grading failed.", at_least=0
+    )
+    guard: bool = setting(
+        True, "Watch for a worse teacher, no signal, collapse, runaway length and drift."
+    )
+    stop_on_harm: bool = setting(False, "End the run as soon as the guard finds harm.")
+    max_drift: float = setting(
+        1.0,
+        "Nats a token from the base model at which the guard reports drift; 0 ignores drift.",
+        at_least=0,
     )

@@ -37,6 +37,7 @@ class Draft:
     is_several: bool = False  # the answer's cell is a list or an object
     lack: str = "no answer"  # what it has, if `answer` is empty
     doubt: str | None = None
+    is_chat: bool = False
 
     def take(self, name: str, text: str, column: str, origin: str | None = None) -> None:
         setattr(self, name, text)
@@ -72,11 +73,12 @@ class FieldReader:
         problem_from, problem_cell = self._cell(row, "problem")
         solution_from, solution_cell = self._cell(row, "solution")
         answer_from, answer_cell = self._cell(row, "answer")
-        chat = as_chat(problem_cell, self._text_keys) or Chat(as_text(problem_cell))
+        messages = as_chat(problem_cell, self._text_keys)
+        chat = messages or Chat(as_text(problem_cell))
         while isinstance(answer_cell, list) and len(answer_cell) == 1:
             answer_cell = answer_cell[0]
         solution, answer = solution_text(solution_cell, self._text_keys), as_text(answer_cell)
-        draft = Draft(system=chat.system, row=row if keep_row else {})
+        draft = Draft(system=chat.system, row=row if keep_row else {}, is_chat=bool(messages))
         draft.take("problem", chat.user, problem_from)
         draft.take("solution", solution, solution_from)
         draft.take("answer", answer, answer_from)
@@ -112,7 +114,7 @@ class FieldReader:
             elif name in USUAL_NAMES:
                 self.used[name]["none"] += 1
         texts = draft.problem, draft.solution, draft.answer, draft.system
-        return Problem(*texts, draft.row, draft.options, where)
+        return Problem(*texts, draft.row, draft.options, where, draft.is_chat)
 
     def _cell(self, row: Row, field: str) -> tuple[str, Any]:
         found = find(row, self.names[field])

@@ -17,7 +17,7 @@ def batch_indices(count: int, position: int, size: int, seed: int | None) -> lis
     return [at if seed is None else int(_order(count, seed, epoch)[at]) for epoch, at in places]
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=64)  # one or two for each set of a mixture
 def _order(count: int, seed: int, epoch: int) -> np.ndarray:
     # Raw bits, because NumPy does not promise that `permutation` stays the same between versions.
     return np.argsort(np.random.PCG64([seed, epoch]).random_raw(count), kind="stable")

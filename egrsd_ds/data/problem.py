@@ -1,8 +1,15 @@
 """The record that every reader produces and every later stage consumes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+
+class Source(NamedTuple):
+    """One of --datasets."""
+
+    number: int  # from 0
+    name: str
 
 
 @dataclass(frozen=True)
@@ -16,3 +23,11 @@ class Problem:
     row: Mapping[str, Any] = field(default_factory=dict)  # kept only for a user's reward function
     options: tuple[str, ...] = ()  # the texts of A, B, ... in `problem`; `answer` is a letter
     where: str = field(default="", compare=False)  # its file and line, if `row` is kept
+    is_chat: bool = field(default=False, compare=False)  # the row held a list of messages
+    source: Source | None = field(default=None, compare=False)
+    # `student_template` and `system_prompt`, where this problem has its own in place of the run's.
+    wording: Mapping[str, str | None] = field(default_factory=dict)
+
+    def as_written(self) -> "Problem":
+        """This problem with none of the run's template or system prompt around it."""
+        return replace(self, wording={"student_template": "{problem}", "system_prompt": None})

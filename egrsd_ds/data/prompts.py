@@ -1,13 +1,14 @@
 """Renders problems as the token ids that the student and the teacher are given."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from egrsd_ds.config.prompts import PromptSettings, TeacherPromptSettings
 from egrsd_ds.config.reasoning import THINK
 from egrsd_ds.data.chat_template import FOLLOW_UP, QUESTION, REPLY, ChatTemplate
+from egrsd_ds.data.examples import read_examples
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
@@ -38,8 +39,17 @@ class StudentPrompts:
         self._template = ChatTemplate(tokenizer, settings.date)
         self._checked: set[tuple[int, bool, bool]] = set()
 
+    def wording(self, problem: Problem) -> dict[str, str | None]:
+        """The prompt's settings that differ for this problem from the run's."""
+        bare = problem.is_chat and self.settings.wrap_chats is False
+        return {**({"student_template": "{problem}"} if bare else {}), **problem.wording}
+
     def question(self, problem: Problem) -> str:
-        return fill(self.settings.student_template, problem=problem.problem)
+        template = self.wording(problem).get("student_template") or self.settings.student_template
+        return fill(template, problem=problem.problem)
+
+    def system(self, problem: Problem) -> str:
+        return problem.wording.get("system_prompt", self.settings.system_prompt) or problem.system
 
     def messages(self, problem: Problem) -> list[dict[str, str]]:
         """The chat that `prompt` renders."""
@@ -127,10 +137,10 @@ class StudentPrompts:
 
     def _check_shown(self, problem: Problem, turns: int, thinking: bool) -> None:
         """Refuse a template that leaves out a turn of a conversation of this shape."""
-        shape = turns, bool(problem.system), thinking
+        shape = turns, bool(self.system(problem)), thinking
         if shape in self._checked:
             return
-        words = [QUESTION, REPLY, FOLLOW_UP][:turns]
+        words = [QUESTION, REPLY, FOLLOW_UP][:turns] + [f"Turn{at}." for at in range(3, turns)]
         text = self._render(problem, words, thinking)
         if turns == 1 and QUESTION not in text:
             raise UserError(
@@ -145,7 +155,7 @@ class StudentPrompts:
         self._checked.add(shape)
 
     def _messages(self, problem: Problem, turns: list[str]) -> list[dict[str, str]]:
-        system = self.settings.system_prompt or problem.system
+        system = self.system(problem)
         messages = [{"role": "system", "content": system}] if system else []
         for index, turn in enumerate(turns):
             messages.append({"role": ("user", "assistant")[index % 2], "content": turn})
@@ -166,18 +176,32 @@ class StudentPrompts:
 
 
 class TeacherPrompts:
-    """The student's question with the privileged context added."""
+    """The student's question with the privileged context added.
+
+    With `concise` the teacher is told to be brief, and with `plain` it is asked as the student is.
+    Neither shows a reference. `examples` are the rows of --teacher-examples, if they have been
+    read already.
+    """
 
     def __init__(
-        self, student: StudentPrompts, settings: TeacherPromptSettings, *, concise: bool = False
+        self,
+        student: StudentPrompts,
+        settings: TeacherPromptSettings,
+        *,
+        concise: bool = False,
+        plain: bool = False,
+        examples: Sequence[Problem] | None = None,
     ) -> None:
         self.student = student
         self.settings = settings
-        self.concise = concise
+        self.concise, self.plain = concise, plain
+        self.examples = read_examples(settings.teacher_examples) if examples is None else examples
+        self._check_system_prompt_shown()
 
     @property
     def needs_analysis(self) -> bool:
-        return self.settings.teacher_prompt == "reason_first"
+        shows_reference = not (self.concise or self.plain)
+        return shows_reference and self.settings.teacher_prompt == "reason_first"
 
     def prompt(self, problem: Problem, room: int, analysis: str = "") -> Prompt:
         """The prompt in at most `room` tokens, if that is at least `shortest(problem)`."""
@@ -193,11 +217,9 @@ class TeacherPrompts:
 
     def with_feedback(self, problem: Problem, template: str, feedback: str, room: int) -> Prompt:
         """One turn of the user's, in which the feedback loses its middle if `room` demands."""
-        question, thinking = self.student.question(problem), self.settings.teacher_thinking
+        question = self.student.question(problem)
         return self.student.fitted(
-            lambda text: self.student.chat(
-                problem, [fill(template, problem=question, feedback=text)], thinking
-            ),
+            lambda text: self._chat(problem, [fill(template, problem=question, feedback=text)]),
             feedback,
             room,
         )
@@ -220,13 +242,40 @@ class TeacherPrompts:
         question, request = self.student.question(problem), self.settings.teacher_request
         if self.concise:
             turns = [fill(self.settings.concise_template, problem=question)]
+        elif self.plain:
+            turns = [question]
         elif self.settings.teacher_prompt == "two_turn":
             turns = [question, reference, request]
         elif self.settings.teacher_prompt == "single_turn":
             turns = [f"{self._shown(problem, reference)}\n\n{request}"]
         else:
             turns = [self._asks_why(problem, reference), analysis, request]
-        return self.student.chat(problem, turns, self.settings.teacher_thinking)
+        return self._chat(problem, turns)
+
+    def _chat(self, problem: Problem, turns: list[str]) -> Prompt:
+        """`turns` after the teacher's system prompt and its examples, worded like the problem."""
+        student, earlier = self.student, []
+        for example in self.examples:
+            question = student.question(replace(problem, problem=example.problem))
+            earlier += [question, student.marks.plain(example.solution)]
+        if extra := self.settings.teacher_system_prompt:
+            system = "\n\n".join(filter(None, (student.system(problem), extra)))
+            problem = replace(problem, wording={**problem.wording, "system_prompt": system})
+        return student.chat(problem, [*earlier, *turns], self.settings.teacher_thinking)
+
+    def _check_system_prompt_shown(self) -> None:
+        """Some templates drop a system message in silence."""
+        if not self.settings.teacher_system_prompt:
+            return
+        one, other = (
+            self.student.prompt(Problem(QUESTION, wording={"system_prompt": text})).ids
+            for text in ("Yes.", "No, never.")
+        )
+        if one == other:
+            raise UserError(
+                "The chat template leaves out system messages, so the teacher would never see "
+                "--teacher-system-prompt. Give another with --chat-template."
+            )
 
     def _shown(self, problem: Problem, reference: str) -> str:
         question = self.student.question(problem)

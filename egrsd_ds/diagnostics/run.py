@@ -119,8 +119,10 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
 
 def _prompt_builder(settings: DiagnoseSettings, source: ModelSource) -> PromptBuilder:
     student = StudentPrompts(source.tokenizer, settings.evaluation.prompts)
-    concise = settings.method.spec.context == "concise"
-    teacher = TeacherPrompts(student, settings.teacher_prompts, concise=concise)
+    context = settings.method.spec.context
+    teacher = TeacherPrompts(
+        student, settings.teacher_prompts, concise=context == "concise", plain=context == "none"
+    )
     teacher.shortest(Problem(""))  # a template that refuses the teacher does so before sampling
     return PromptBuilder(
         student, teacher, source.max_length(settings.report.max_length or sys.maxsize)
@@ -137,6 +139,8 @@ def _subject(settings: DiagnoseSettings, origin: Origin, samples: Path) -> dict[
     subject, method = origin.subject, settings.method
     context, other = method.spec.context, settings.scoring.teacher_model
     prompt = context if context in ("concise", "none") else settings.teacher_prompts.teacher_prompt
+    if context == "none" and settings.teacher_prompts.has_context:
+        prompt = "its system prompt and examples"
     return {
         "model": subject.model,
         "adapter": subject.adapter,

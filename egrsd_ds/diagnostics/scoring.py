@@ -9,7 +9,7 @@ Three passes tell the two causes of the log-ratio apart:
 
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -20,25 +20,28 @@ from safetensors.torch import load_file
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
 from egrsd_ds.config.model import LoraSettings
-from egrsd_ds.data.order import balance, micro_batches
+from egrsd_ds.config.training import LayoutSettings
+from egrsd_ds.data.order import balance
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import Prompt
+from egrsd_ds.diagnostics.passes import TokenScorer, require_finite
 from egrsd_ds.diagnostics.traces import Scored, Trace
-from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.errors import UserError
 from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.activations import MICRO_BATCH_TOKENS
 from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config
-from egrsd_ds.models.packing import pack
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.models.teacher_model import teacher_settings
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
-from egrsd_ds.rollout.protocol import stream_seed
+from egrsd_ds.rollout.protocol import Completion, stream_seed
+from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.terminal import progress
 from egrsd_ds.training.analyses import sample_analyses
+from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import given_reference
 from egrsd_ds.world import World
@@ -46,7 +49,7 @@ from egrsd_ds.world import World
 logger = logging.getLogger(__name__)
 
 _ANALYSIS = 3  # the purpose of these random streams; training has 0 and 1, evaluation 2
-_PLANNED_AT_ONCE = 512  # traces whose prompts are held in memory
+_AT_ONCE = 64  # traces, between two updates of the progress bar
 
 
 @dataclass(frozen=True)
@@ -81,8 +84,14 @@ class Scorer:
             self._adapter = LoraAdapter(policy, new_lora_config(policy, LoraSettings(lora_rank=1)))
         if teacher_source and (other_model := teacher_settings(model, settings.scoring)):
             other = load_policy(teacher_source, other_model, world.device, world=world)
-        self._teacher = Teacher(policy, self._adapter, other)
-        self._pads = not (policy.packed_path and self._teacher.policy.packed_path)
+        layout = LayoutSettings(micro_batch_tokens=MICRO_BATCH_TOKENS[world.device.type])
+        self._scorer = TokenScorer(
+            Teacher(policy, self._adapter, other),
+            MicroBatcher(layout, 1, policy, world, in_step=False),
+            settings.scoring.spec.score_temperature,
+        )
+        for each in filter(None, (policy, other)):
+            each.register_forward_pre_hook(lambda *_: note_progress())
         if teacher_file:
             try:
                 self._adapter.load_teacher(load_file(teacher_file))
@@ -94,30 +103,16 @@ class Scorer:
         lengths = [len(trace.tokens) for trace in traces]
         own = balance(lengths, self._world.size)[self._world.rank]
         analyses = self._analyses({index: traces[index].problem for index in own})
-        budget, rows = MICRO_BATCH_TOKENS[self._world.device.type], {}
-        with progress("Scoring", len(own)) as show, torch.no_grad():
-            for start in range(0, len(own), _PLANNED_AT_ONCE):
-                indices = own[start : start + _PLANNED_AT_ONCE]
-                part = [traces[index] for index in indices]
-                plain = [self._prompt_builder.student.prompt(trace.problem).ids for trace in part]
-                shown = [self._shown(traces[i], analyses.get(i, "")) for i in indices]
-                sizes = [len(p.ids) + len(t.tokens) for p, t in zip(shown, part, strict=True)]
-                for group in micro_batches(range(len(part)), sizes, budget, padded=self._pads):
-                    found = self._passes(
-                        [part[at].tokens.tolist() for at in group],
-                        [shown[at].ids for at in group],
-                        [plain[at] for at in group],
-                    )
-                    for at, scores in zip(group, found, strict=True):
-                        rows[indices[at]] = _Row(scores, shown[at].cut)
-                    show(len(rows), "")
-                    note_progress()
+        rows: dict[int, _Row] = {}
+        with progress("Scoring", len(own)) as show:
+            for start in range(0, len(own), _AT_ONCE):
+                rows |= self._rows({i: traces[i] for i in own[start : start + _AT_ONCE]}, analyses)
+                show(len(rows), "")
         rows = self._world.gather(rows)
         if not self._world.is_rank_zero:
             return None
         columns = np.concatenate([rows[index].scores for index in range(len(traces))], axis=1)
-        if not np.isfinite(columns).all():
-            raise RunError("The model gave scores that are not finite. Try --dtype float32.")
+        require_finite(columns)
         notes = []
         if cut := sum(row.reference_cut for row in rows.values()):
             notes.append(
@@ -133,7 +128,7 @@ class Scorer:
 
     def _shown(self, trace: Trace, analysis: str) -> Prompt:
         problem, context = trace.problem, self._settings.method.spec.context
-        if context == "none":
+        if context == "none" and not self._prompts.settings.has_context:
             return self._prompt_builder.student.prompt(problem)
         if reference := given_reference(context, problem):
             problem = replace(problem, solution=reference.solution)
@@ -141,25 +136,24 @@ class Scorer:
             problem, self._prompt_builder.max_length - len(trace.tokens), analysis
         )
 
-    def _passes(
-        self,
-        tokens: list[list[int]],
-        teacher_prompts: list[tuple[int, ...]],
-        student_prompts: list[tuple[int, ...]],
-    ) -> list[np.ndarray]:
-        shown, plain = (
-            pack(list(zip(prompts, tokens, strict=True)), self._world.device)
-            for prompts in (teacher_prompts, student_prompts)
-        )
-        temperature = self._settings.scoring.spec.score_temperature
-        with self._teacher.active():
-            teacher, no_context = (self._teacher.scores(x, temperature) for x in (shown, plain))
+    def _rows(self, traces: Mapping[int, Trace], analyses: Mapping[int, str]) -> dict[int, _Row]:
+        plain = {i: self._prompt_builder.student.prompt(x.problem).ids for i, x in traces.items()}
+        shown = {i: self._shown(trace, analyses.get(i, "")) for i, trace in traces.items()}
+        trajectories = {
+            index: Trajectory.from_prompt(plain[index]).with_completion(
+                Completion(tuple(trace.tokens.tolist()), (0.0,) * len(trace.tokens), True)
+            )
+            for index, trace in traces.items()
+        }
+        teacher = self._scorer.by_teacher(trajectories, {i: x.ids for i, x in shown.items()})
+        no_context = {i: x[:, 0] for i, x in self._scorer.by_teacher(trajectories, plain).items()}
         student = no_context
-        if self._settings.evaluation.model.adapter or self._teacher.other is not None:
-            student = Teacher(self._policy, self._adapter).scores(plain, temperature)
-        columns = teacher[:, 1], teacher[:, 0], no_context[:, 0], student[:, 0]
-        joined = torch.stack(columns).float().cpu().numpy()
-        return np.split(joined, np.cumsum(plain.counts)[:-1], axis=1)
+        if self._settings.evaluation.model.adapter or self._scorer.teacher.other is not None:
+            student = self._scorer.by_student(trajectories)
+        return {
+            i: _Row(np.stack([x[:, 1], x[:, 0], no_context[i], student[i]]), shown[i].cut)
+            for i, x in teacher.items()
+        }
 
     def _analyses(self, problems: dict[int, Problem]) -> dict[int, str]:
         evaluation, source = self._settings.evaluation, self._source

@@ -10,10 +10,11 @@ import numpy as np
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings, Selection
 from egrsd_ds.config.reasoning import THINK, ReasoningMarks
+from egrsd_ds.data.labels import file_label
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.benchmarks import file_label, known_name
+from egrsd_ds.evaluation.benchmarks import known_name
 from egrsd_ds.evaluation.completion_files import read_completions
 from egrsd_ds.evaluation.sample_grading import graded, with_marks
 from egrsd_ds.evaluation.samples_file import SAMPLES, Sample, holds_samples, read_samples
@@ -114,7 +115,13 @@ def fit_traces(
     counts: Counter[str] = Counter()
     for sample in samples:
         answer = f"\\boxed{{{sample.gold}}}" if sample.gold else ""
-        problem = Problem(sample.problem, sample.solution or answer, sample.gold, sample.system)
+        problem = Problem(
+            sample.problem,
+            sample.solution or answer,
+            sample.gold,
+            sample.system,
+            wording=sample.wording,
+        )
         tokens = sample.token_ids
         if not tokens or not _are_this_models(sample, source):
             opens = prompt_builder.student.prompt(problem).reasoning_open

@@ -10,7 +10,7 @@ from typing import Any
 from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.evaluation.intervals import Estimate
 from egrsd_ds.evaluation.metrics import PerProblem, Scores, mean_reward, pass_at_k, score
-from egrsd_ds.evaluation.protocol import departures
+from egrsd_ds.evaluation.protocol import departures, rules_of
 from egrsd_ds.evaluation.regrading import regrade_outdated
 from egrsd_ds.evaluation.samples_file import Sample, read_samples
 from egrsd_ds.evaluation.score_table import as_markdown
@@ -59,8 +59,8 @@ def summarise(
     for sample in read_samples(folder):
         tallies[sample.benchmark][sample.problem_index].add(sample)
     benchmarks = {
-        name: _benchmark(fingerprint, protocol, sorted(tallies[name].items()))
-        for name, fingerprint in protocol["benchmarks"].items()
+        name: _benchmark(name, protocol, sorted(tallies[name].items()))
+        for name in protocol["benchmarks"]
     }
     result = Result(
         folder=folder,
@@ -91,7 +91,7 @@ def _overall(benchmarks: Mapping[str, BenchmarkResult]) -> Scores:
 
 
 def _benchmark(
-    fingerprint: str, protocol: Mapping[str, Any], numbered: Iterable[tuple[int, _Tally]]
+    benchmark: str, protocol: Mapping[str, Any], numbered: Iterable[tuple[int, _Tally]]
 ) -> BenchmarkResult:
     problems = [tally for _, tally in numbered]
     names = dict.fromkeys(name for p in problems for name in p.rewards)
@@ -104,7 +104,7 @@ def _benchmark(
     passed = tuple(pass_at_k(len(p.seen), p.counts["correct"], k) for p in problems)
     scores, samples = score([per_problem]), sum(len(p.seen) for p in problems)
     return BenchmarkResult(
-        fingerprint=fingerprint,
+        fingerprint=protocol["benchmarks"][benchmark],
         k=k,
         samples=samples,
         accuracy=scores.avg,
@@ -116,7 +116,9 @@ def _benchmark(
         capped=sum(p.fit == "capped" for p in problems),
         too_long=sum(p.fit == "too_long" for p in problems),
         per_problem=per_problem,
-        reward=_mean(p.scores for p in problems) if has_custom_reward(protocol) else None,
+        reward=_mean(p.scores for p in problems)
+        if has_custom_reward(rules_of(protocol, benchmark))
+        else None,
         rewards={name: mean for name, mean in rewards.items() if mean is not None},
     )
 

@@ -11,14 +11,15 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from egrsd_ds.config.data import DataSettings
+from egrsd_ds.config.descriptions import BenchmarkDescription, describe_benchmark
 from egrsd_ds.config.evaluation import BenchmarkFileSettings, ProtocolSettings
 from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.data.cells import as_text
+from egrsd_ds.data.labels import file_label, free_label, stem
 from egrsd_ds.data.load import load_problems
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started
-from egrsd_ds.data.records import SUFFIXES, format_suffix
 from egrsd_ds.errors import UserError, nearest, without_advice
 
 logger = logging.getLogger(__name__)
@@ -55,6 +56,7 @@ class Benchmark:
     fingerprint: str
     runs: int = 1
     notes: tuple[tuple[int, str], ...] = field(default=(), compare=False)  # to log, by level
+    grading: GradingSettings | None = None  # if it has a grader of its own
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ class Benchmarks:
     @property
     def fingerprints(self) -> dict[str, str]:
         return {benchmark.name: benchmark.fingerprint for benchmark in self}
+
+    @property
+    def graders(self) -> dict[str, GradingSettings]:
+        """Those that benchmarks have in place of the evaluation's, by name."""
+        return {benchmark.name: benchmark.grading for benchmark in self if benchmark.grading}
 
     def announced(self) -> "Benchmarks":
         for benchmark in self:
@@ -126,42 +133,63 @@ def read_benchmarks(
     reader: int | None,
 ) -> Benchmarks:
     """Logs nothing."""
-    own_reward = grading.custom
-    listed = protocol.benchmark or KNOWN
     # Two sets of rows in memory may have the same description.
-    wanted = {id(x) if is_in_memory(x) else known_name(x) or x: known_name(x) or x for x in listed}
+    listed = {
+        id(x) if is_in_memory(x) else known_name(x) or x: x for x in protocol.benchmark or KNOWN
+    }
     loaded: dict[str, Benchmark] = {}
-    for given in wanted.values():
-        known = KNOWN.get(given)
-        if known:
-            where = _named(given, protocol.benchmark_dir)
-        else:
-            where = _own(given, files or BenchmarkFileSettings())
-        try:
-            data = load_problems(
-                replace(where, reader=reader),
-                need_answer=not own_reward,
-                keep_row=own_reward,
-                default_split="test",
-            )
-        except UserError as error:
-            message = _for_benchmarks(str(error), has_file_flags=bool(files) and not known)
-            if known and not protocol.benchmark_dir:
-                message += f" Or put {given}.jsonl or {given}.parquet in a --benchmark-dir."
-            elif not known and not files and _FILE_FLAGS.search(str(error)):
-                message += " Only `egrsd eval` can be told a benchmark's split, columns and so on."
-            raise type(error)(message) from error
-        name = given if known else _own_name(given, {*loaded, *(KNOWN.keys() & wanted.values())})
-        notes = [(logging.INFO, f"{name}: {data.summary()}")]
-        for warning in data.warnings:
-            warning = _for_benchmarks(warning, has_file_flags=bool(files) and not known)
-            notes.append((logging.WARNING, f"{name}: {warning}"))
-        if known and len(data.problems) != known.problems:
-            notes.append((logging.WARNING, f"{name} should have {known.problems} problems."))
-        problems = data.problems[: protocol.filled().limit]
-        runs = known.runs if known and not protocol.quick else 1
-        loaded[name] = Benchmark(name, problems, fingerprint(problems), runs, tuple(notes))
+    for given in listed.values():
+        described = describe_benchmark(given)
+        name = known_name(given)
+        if name is None:
+            chosen = described.name or known_name(described.benchmark)
+            name = free_label(described.benchmark, {*loaded, *(KNOWN.keys() & listed)}, chosen)
+        loaded[name] = _read(name, described, protocol, grading, files, reader)
     return Benchmarks(tuple(loaded.values()), grading)
+
+
+def _read(
+    name: str,
+    described: BenchmarkDescription,
+    protocol: ProtocolSettings,
+    grading: GradingSettings,
+    files: BenchmarkFileSettings | None,
+    reader: int | None,
+) -> Benchmark:
+    given = known_name(described.benchmark) or described.benchmark
+    known, own_grading = KNOWN.get(given), described.grading(grading)
+    if known:
+        where = _named(given, protocol.benchmark_dir)
+    else:
+        where = _own(given, replace(files or BenchmarkFileSettings(), **described.files))
+    own_reward, has_file_flags = (own_grading or grading).custom, bool(files) and not known
+    try:
+        data = load_problems(
+            replace(where, reader=reader),
+            need_answer=not own_reward,
+            keep_row=own_reward,
+            default_split="test",
+        )
+    except UserError as error:
+        message = _for_benchmarks(str(error), has_file_flags)
+        if known and not protocol.benchmark_dir:
+            message += f" Or put {given}.jsonl or {given}.parquet in a --benchmark-dir."
+        elif not known and not files and _FILE_FLAGS.search(str(error)):
+            message += (
+                " Only `egrsd eval`, or a YAML file for the benchmark, can give its split, columns "
+                "and so on."
+            )
+        raise type(error)(message) from error
+    notes = [(logging.INFO, f"{name}: {data.summary()}")]
+    for warning in data.warnings:
+        notes.append((logging.WARNING, f"{name}: {_for_benchmarks(warning, has_file_flags)}"))
+    if known and len(data.problems) != known.problems:
+        notes.append((logging.WARNING, f"{name} should have {known.problems} problems."))
+    problems = data.problems[: protocol.filled().limit]
+    if described.wording:
+        problems = [replace(problem, wording=described.wording) for problem in problems]
+    runs = known.runs if known and not protocol.quick else 1
+    return Benchmark(name, problems, fingerprint(problems), runs, tuple(notes), own_grading)
 
 
 def _for_benchmarks(message: str, has_file_flags: bool) -> str:
@@ -193,33 +221,6 @@ def fingerprint(problems: Sequence[Problem]) -> str:
     return digest.hexdigest()[:16]
 
 
-def plain_label(text: str) -> str:
-    """A name that is only text in a table, a terminal and a metric's name."""
-    return re.sub(r"[^\w.-]+", "_", text).strip("._-")[:80] or "benchmark"
-
-
-def file_label(path: str | Path) -> str:
-    name = Path(os.path.abspath(path)).name
-    return plain_label(_stem(name) if format_suffix(Path(name)) in SUFFIXES else name)
-
-
-def _stem(name: str) -> str:
-    return Path(re.sub(r"\.gz$", "", name, flags=re.IGNORECASE)).stem
-
-
-def _own_name(given: str, taken: set[str]) -> str:
-    stem = name = (
-        plain_label(given.removeprefix("<python rows "))
-        if is_in_memory(given)
-        else file_label(given)
-    )
-    number = 1
-    while name in taken:
-        number += 1
-        name = f"{stem}-{number}"
-    return name
-
-
 def _own(given: str, files: BenchmarkFileSettings) -> DataSettings:
     if given in _BUILT_IN:
         return DataSettings(dataset=given)
@@ -249,7 +250,7 @@ def _named(name: str, benchmark_dir: str | None) -> DataSettings:
         )
     folder = Path(benchmark_dir).expanduser()
     try:
-        paths = sorted(folder.iterdir(), key=lambda path: (_stem(path.name) != name, path.name))
+        paths = sorted(folder.iterdir(), key=lambda path: (stem(path.name) != name, path.name))
     except OSError as error:
         raise UserError(f"Cannot read --benchmark-dir {folder}: {error.strerror}.") from None
     for path in paths:

@@ -12,11 +12,11 @@ from egrsd_ds.config.evaluation import CompletionFileSettings
 from egrsd_ds.data.cells import UnusableError, as_chat, as_text, formula_errors
 from egrsd_ds.data.columns import USUAL_NAMES, column_names, find, plain_name
 from egrsd_ds.data.fields import FieldReader
+from egrsd_ds.data.labels import file_label, plain_label
 from egrsd_ds.data.location import Row
 from egrsd_ds.data.records import read_records
 from egrsd_ds.data.rival_golds import disagreement, other_gold
 from egrsd_ds.errors import UserError
-from egrsd_ds.evaluation.benchmarks import file_label, plain_label
 from egrsd_ds.evaluation.sample_grading import storable
 from egrsd_ds.evaluation.samples_file import Sample
 

@@ -12,14 +12,20 @@ from egrsd_ds.config.evaluation import CompletionFileSettings
 from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.layers import FLAGS, merge
 from egrsd_ds.config.reasoning import ReasoningMarks
-from egrsd_ds.config.reward import GradingSettings
+from egrsd_ds.config.reward import GRADING_RULES, GradingSettings
 from egrsd_ds.contents import digests, reward_contents
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.aggregation import summarise
 from egrsd_ds.evaluation.benchmarks import fingerprint
 from egrsd_ds.evaluation.completion_files import read_completions
-from egrsd_ds.evaluation.protocol import given_marks, grading_rules
+from egrsd_ds.evaluation.protocol import (
+    PER_BENCHMARK,
+    given_marks,
+    grading_rules,
+    own_grader,
+    own_graders,
+)
 from egrsd_ds.evaluation.resume import STATE, refuse_occupied
 from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded, with_marks
 from egrsd_ds.evaluation.samples_file import (
@@ -33,8 +39,6 @@ from egrsd_ds.evaluation.samples_file import (
 from egrsd_ds.evaluation.summary_file import SUMMARY, Result, Subject, read_result
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tracking.folder import locked, output_folder
-
-_RULES = ("lenient", "reward_function", "reward_funcs", "reward_weights")
 
 
 def grade_saved(
@@ -51,7 +55,7 @@ def grade_saved(
     `marks` replace those that the samples record. `models_own`: they were read off a model.
     """
     earlier = _evaluation(path)
-    kept = {name: earlier.protocol.get(name) for name in _RULES} if earlier else {}
+    kept = {name: earlier.protocol.get(name) for name in GRADING_RULES} if earlier else {}
     layers = [(str(path), {k: v for k, v in kept.items() if v}), (FLAGS, dict(grading))]
     settings = GradingSettings(
         **merge(layers, {s.name: s for s in settings_of(GradingSettings)}).values
@@ -68,7 +72,8 @@ def grade_saved(
     if not head:
         raise UserError(f"{path} holds no samples.")
     with ExitStack() as cleanup:
-        grader = cleanup.enter_context(Grader(settings))
+        own = own_graders(earlier.protocol, settings) if earlier else {}
+        grader = cleanup.enter_context(Grader(settings, own))
         folder = output_folder(output_dir, "grade")
         refuse_occupied(folder)
         cleanup.enter_context(locked(folder))
@@ -85,9 +90,14 @@ def grade_saved(
         with writing(folder):
             if earlier:
                 subject = replace(earlier.subject, graded_from=origin)
-                outdated = {*given_marks(marks), *_RULES}
+                outdated = {*given_marks(marks), *GRADING_RULES}
                 protocol = {k: v for k, v in earlier.protocol.items() if k not in outdated} | rules
-                contents |= {k: v for k, v in earlier.contents.items() if k not in _RULES}
+                if own:  # their functions may have been edited since
+                    protocol[PER_BENCHMARK] = {
+                        name: entry | (own_grader(own[name]) if name in own else {})
+                        for name, entry in protocol[PER_BENCHMARK].items()
+                    }
+                contents |= {k: v for k, v in earlier.contents.items() if k not in GRADING_RULES}
                 return summarise(
                     folder, subject, protocol, earlier.seed, earlier.environment, contents
                 )

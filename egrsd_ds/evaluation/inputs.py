@@ -19,7 +19,7 @@ from egrsd_ds.contents import (
 )
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
 from egrsd_ds.evaluation.model_selection import find_subjects, model_identity
-from egrsd_ds.evaluation.protocol import describe
+from egrsd_ds.evaluation.protocol import PER_BENCHMARK, by_content, describe
 from egrsd_ds.evaluation.resume import is_logged, samples_done, stored_identity
 from egrsd_ds.evaluation.samples_file import SAMPLES, Key
 from egrsd_ds.evaluation.summary_file import Subject
@@ -38,6 +38,7 @@ _OPTIONAL = (
     "tokenizer",
     "reward_funcs",
     "reward_weights",
+    PER_BENCHMARK,
 )
 
 
@@ -96,7 +97,7 @@ def read_inputs(job: Job, settings: EvalSettings, held: dict[str, HeldAdapter]) 
             "dtype": settings.model.dtype,
             "seed": settings.run.seed,
             **dict.fromkeys(_OPTIONAL),
-            **protocol,
+            **by_content(protocol),
             # A file may bear a named benchmark's name and problems, but it has one run.
             "benchmarks": {each.name: [each.fingerprint, each.runs] for each in benchmarks},
             "prompt_date": date,

@@ -7,10 +7,11 @@ from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.prompts import PromptSettings
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.config.reward import GradingSettings
-from egrsd_ds.contents import template_digest
-from egrsd_ds.evaluation.benchmarks import KNOWN, Benchmarks
+from egrsd_ds.contents import OF_A_PROTOCOL, digests, reward_contents, template_digest
+from egrsd_ds.evaluation.benchmarks import KNOWN, Benchmark, Benchmarks
 from egrsd_ds.evaluation.summary_file import BenchmarkResult
 
+PER_BENCHMARK = "per_benchmark"  # absent if no benchmark has a prompt or a grader of its own
 _APART = ("benchmark", "benchmark_dir", "eval_force_answer")  # each has an entry of its own below
 
 
@@ -26,6 +27,7 @@ def describe(
         "eval_force_answer": protocol.eval_force_answer,
         "answer_opening": prompts.answer_opening,
     }
+    own = {each.name: found for each in benchmarks if (found := _own_protocol(each, prompts))}
     return {
         **{name: v for name, v in vars(protocol.filled()).items() if name not in _APART},
         **grading_rules(benchmarks.grading),
@@ -41,8 +43,42 @@ def describe(
             if protocol.eval_force_answer
             else {}
         ),
+        **({PER_BENCHMARK: own} if own else {}),
         "benchmarks": {benchmark.name: benchmark.fingerprint for benchmark in benchmarks},
     }
+
+
+def _own_protocol(benchmark: Benchmark, prompts: PromptSettings) -> dict[str, Any]:
+    """Where a benchmark's prompt or grader is not that of the whole evaluation."""
+    own: dict[str, Any] = dict(benchmark.problems[0].wording)
+    bare = prompts.wrap_chats is False and "student_template" not in own
+    if bare and any(problem.is_chat for problem in benchmark.problems):
+        own["wrap_chats"] = False
+    return own | (own_grader(benchmark.grading) if benchmark.grading else {})
+
+
+def own_grader(grading: GradingSettings) -> dict[str, Any]:
+    """A benchmark's entries in a protocol for its own grader: the rules, and their content."""
+    return {"grading": grading_rules(grading), "grader": digests(reward_contents(grading))}
+
+
+def rules_of(protocol: Mapping[str, Any], benchmark: str) -> Mapping[str, Any]:
+    """Those by which this benchmark of a protocol is graded."""
+    return protocol.get(PER_BENCHMARK, {}).get(benchmark, {}).get("grading", protocol)
+
+
+def own_graders(protocol: Mapping[str, Any], usual: GradingSettings) -> dict[str, GradingSettings]:
+    """Those that a protocol gives single benchmarks, under the limits of `usual`."""
+    own = protocol.get(PER_BENCHMARK, {})
+    return {name: usual.with_rules(own[name]["grading"]) for name in own if "grading" in own[name]}
+
+
+def by_content(protocol: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the paths of benchmarks' own functions, whose digests say more."""
+    own = {name: dict(entry) for name, entry in protocol.get(PER_BENCHMARK, {}).items()}
+    for entry in (entry for entry in own.values() if "grading" in entry):
+        entry["grading"] = {k: v for k, v in entry["grading"].items() if k not in OF_A_PROTOCOL}
+    return {**protocol, **({PER_BENCHMARK: own} if own else {})}
 
 
 def grading_rules(grading: GradingSettings) -> dict[str, Any]:
@@ -78,6 +114,8 @@ def departures(
     for name, usual in paper.items():
         if (value := protocol.get(name, usual)) != usual:
             found.append(name if value is True else f"{name} {value}")
+    if own := protocol.get(PER_BENCHMARK):
+        found.append(f"a prompt or a grader of its own for {', '.join(own)}")
     if stop_token := protocol.get("stop_token"):
         found.append(f"stop_token {' '.join(map(repr, stop_token))}")
     if end := protocol.get("reasoning_end"):

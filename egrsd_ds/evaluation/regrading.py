@@ -2,7 +2,8 @@
 
 import itertools
 import logging
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,9 @@ from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.reward import GradingSettings, has_custom_reward
 from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.errors import RunError
+from egrsd_ds.evaluation.protocol import own_graders, rules_of
 from egrsd_ds.evaluation.sample_grading import AT_ONCE, graded
-from egrsd_ds.evaluation.samples_file import SAMPLES, read_samples
+from egrsd_ds.evaluation.samples_file import SAMPLES, Sample, read_samples
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.verdict import FAILED, GRADER_VERSION, nothing_graded
@@ -23,31 +25,45 @@ logger = logging.getLogger(__name__)
 
 def regrade_outdated(folder: Path, protocol: Mapping[str, Any]) -> None:
     """Replaces the folder's samples whole or not at all. A reward function's scores stay."""
-    if has_custom_reward(protocol):
+    built_in = {x for x in protocol["benchmarks"] if not has_custom_reward(rules_of(protocol, x))}
+    if not built_in:
         return
-    sampled = (sample for sample in read_samples(folder) if sample.fit != "too_long")
+    sampled = (x for x in read_samples(folder) if x.fit != "too_long" and x.benchmark in built_in)
     if not (outdated := sum(sample.grader_version != GRADER_VERSION for sample in sampled)):
         return
     logger.warning(
         "Another version of the grader graded %s samples in %s, so version %d grades all again.",
         *(f"{outdated:,}", folder, GRADER_VERSION),
     )
-    with WatchedGrader(saved_grading(folder, protocol)) as grader:
+    grading = saved_grading(folder, protocol)
+    with WatchedGrader(grading, own_graders(protocol, grading)) as grader:
         _regrade(folder, grader)
 
 
-def require_verdicts(folder: Path, second_try: Grader | None) -> None:
-    """Refuse to score samples none of which could be graded, even by `second_try`."""
+def require_verdicts(folder: Path, second_try: Grader | None, apart: Container[str] = ()) -> None:
+    """Refuse to score samples none of which could be graded, even by `second_try`.
 
-    def has_none() -> bool:
-        return nothing_graded(each.status for each in read_samples(folder))
+    The benchmarks `apart` have graders of their own.
+    """
 
-    if second_try is not None and has_none():
+    def failures() -> list[Sample]:
+        """One for each grader that has graded nothing, which another's verdicts must not hide."""
+        statuses: dict[str | None, list[str]] = defaultdict(list)
+        failed: dict[str | None, Sample] = {}
+        for sample in read_samples(folder):
+            grader = sample.benchmark if sample.benchmark in apart else None
+            statuses[grader].append(sample.status)
+            if sample.status in FAILED:
+                failed.setdefault(grader, sample)
+        return [sample for grader, sample in failed.items() if nothing_graded(statuses[grader])]
+
+    if second_try is not None and failures():
         _regrade(folder, second_try)
-    if has_none():
-        detail = next(each.detail for each in read_samples(folder) if each.status in FAILED)
+    if found := failures():
+        detail, name = found[0].detail, found[0].benchmark
+        where = f"of {name} in {folder}" if name in apart else f"in {folder}"
         raise RunError(
-            f"Every grading in {folder} failed, so there is no score. {detail} The samples are "
+            f"Every grading {where} failed, so there is no score. {detail} The samples are "
             "kept, and the same command with a higher limit grades them again."
         )
 

@@ -14,6 +14,7 @@ from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.config.run_folder import METRICS, SETTINGS
 from egrsd_ds.contents import OF_A_PROTOCOL, content_changes, same_setting
 from egrsd_ds.errors import UserError
+from egrsd_ds.evaluation.protocol import PER_BENCHMARK
 from egrsd_ds.evaluation.samples_file import SAMPLES, Key, read_samples
 from egrsd_ds.evaluation.summary_file import (
     FORMAT_VERSION,
@@ -98,7 +99,11 @@ def _changes(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
         old = before.get(name)
         if same_setting(name, old, value):
             continue
-        if name != "benchmarks":
+        if name == PER_BENCHMARK:
+            was, now_has = old or {}, value or {}
+            changed = [key for key in {**was, **now_has} if was.get(key) != now_has.get(key)]
+            changes.append(f"the prompt or the grader of {', '.join(changed)} differs")
+        elif name != "benchmarks":
             changes.append(f"{flag(name)} was {old!r} and is now {value!r}")
         elif set(old or ()) != set(value):
             changes.append(f"--benchmark was {', '.join(old or ())} and is now {', '.join(value)}")

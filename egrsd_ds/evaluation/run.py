@@ -73,7 +73,9 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
     with start_job(settings.run, _MEMORY_REMEDIES) as job:
         held: dict[str, HeldAdapter] = {}
         inputs = job.broadcast(lambda: read_inputs(job, settings, held))
-        grader = job.cleanup.enter_context(WatchedGrader(settings.grading))
+        grader = job.cleanup.enter_context(
+            WatchedGrader(settings.grading, inputs.benchmarks.graders)
+        )
         fill, environment, dated = _load(job, settings, inputs, grader, held)
         root = job.broadcast(lambda: _locked_root(job, settings, inputs))
         recorder = _Recorder(dated, inputs, job.world, fill, grader, environment)
@@ -226,7 +228,8 @@ class _Recorder:
     def _finish(self, evaluation: Evaluation, folder: Path) -> Result:
         subject, seed = evaluation.subject, self.settings.run.seed
         with writing(folder):
-            require_verdicts(folder, self.grader if evaluation.done else None)
+            second_try = self.grader if evaluation.done else None
+            require_verdicts(folder, second_try, self.inputs.benchmarks.graders)
             protocol, contents = self.inputs.protocol, self.inputs.contents
             result = summarise(folder, subject, protocol, seed, self.environment, contents)
             log_result(self.trackers[-1], result, self.settings)

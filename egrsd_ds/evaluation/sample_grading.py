@@ -43,8 +43,12 @@ def graded(samples: Iterable[Sample], grader: Grader) -> Iterator[Sample]:
         problem = Problem(sample.problem, sample.solution, sample.gold, row=sample.row, where=where)
         if sample.fit != "too_long":
             opened = sample.reasoning_open
-            verdict = grader.using(sample.marks).submit(
-                sample.completion, problem, reasoning_open=opened, token_ids=sample.token_ids
+            verdict = (
+                grader.of(sample.benchmark)
+                .using(sample.marks)
+                .submit(
+                    sample.completion, problem, reasoning_open=opened, token_ids=sample.token_ids
+                )
             )
         waiting.append((sample, verdict))
         if len(waiting) > AT_ONCE:

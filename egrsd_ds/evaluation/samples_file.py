@@ -28,6 +28,7 @@ class Sample:
     gold: str
     solution: str = ""  # the reference solution, where the benchmark has one
     system: str = ""  # the problem's own system message
+    wording: Mapping[str, str | None] = field(default_factory=dict)  # as in `Problem`
     completion: str
     length: int | None = None  # tokens, with the end token; None if not sampled or not known
     finished: bool = True  # False: cut off

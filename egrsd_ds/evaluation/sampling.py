@@ -72,6 +72,7 @@ def plan_tasks(
                 gold=problem.answer,
                 solution=problem.solution,
                 system=problem.system,
+                wording=student.wording(problem),
                 completion="",
                 finished=False,
                 reasoning_open=prompt.reasoning_open,
@@ -139,8 +140,15 @@ class Evaluator:
                 finished=trajectory.finished,
                 forced=trajectory.loss_tokens < len(trajectory.response),
             )
-            verdict = self.grader.using(sample.marks).submit(
-                text, task.problem, reasoning_open=sample.reasoning_open, token_ids=sample.token_ids
+            verdict = (
+                self.grader.of(sample.benchmark)
+                .using(sample.marks)
+                .submit(
+                    text,
+                    task.problem,
+                    reasoning_open=sample.reasoning_open,
+                    token_ids=sample.token_ids,
+                )
             )
             sample_queue.post(sample, verdict)
 

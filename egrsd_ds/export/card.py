@@ -16,7 +16,7 @@ _TRAINING = (
     *(declared.name for declared in settings_of(MethodSettings)),
     *("max_steps", "batch_size", "learning_rate", "max_completion_length", "max_length", "seed"),
 )
-_PROMPTS = ("system_prompt", "student_template", "thinking")
+_PROMPTS = ("system_prompt", "student_template", "wrap_chats", "thinking")
 
 
 def model_card(
@@ -40,7 +40,7 @@ def model_card(
     facts |= {"lora_rank": adapter.get("r"), "lora_alpha": adapter.get("lora_alpha"), "step": step}
     if run:
         header["tags"] = ["egrsd-ds", run["method"]]
-        facts["dataset"] = _public_name(run["dataset"])
+        facts["dataset"] = " + ".join(map(_public_name, run.get("datasets") or [run["dataset"]]))
         facts |= {name: run.get(name) for name in _TRAINING}
     sections = [
         f"---\n{yaml.safe_dump(header, sort_keys=False)}---",

@@ -294,6 +294,8 @@ class _Step:
             held[HEAD] = self.teacher_states()
             if self.other is not None and self.zero.stage == 3:  # its output matrix, whole
                 held[TEACHER] = self.teacher_width() * self.other.config.vocab_size
+        if self.holds_to_base():  # the base model's states, and the gradient of one more term
+            held[HEAD] = held.get(HEAD, 0) + 2 * self.states(scored)
         # The head runs between the two passes, on the scored states, and makes their gradient.
         between = {
             ACTIVATIONS: tokens * per_token.kept,
@@ -323,6 +325,10 @@ class _Step:
         widened = self.itemsize < _FP32 and self.work.sequences > 1
         return self.zero.gradient + widened * _FP32 * self.sizes.adapter
 
+    def holds_to_base(self) -> bool:
+        """Whether the loss has a divergence from the base model."""
+        return bool(self.settings.method.kl_coef or self.settings.retention.retain)
+
     def teacher_width(self) -> int:
         """Bytes in one of its hidden states."""
         return (self.other.config if self.other else self.config).hidden_size * self.itemsize
@@ -331,6 +337,7 @@ class _Step:
         """The head's working memory, which stays under its budget when the tile is small."""
         budget, width = self.settings.model.head_memory_mb, self.config.hidden_size
         divergence = self.settings.method.spec.teacher_output == "distribution"
+        divergence |= self.holds_to_base()
         tile = choose_tile(
             self.device,
             budget,

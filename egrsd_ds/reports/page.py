@@ -1,14 +1,13 @@
 """`report.html`: one file that holds its script, style and images, and may fetch nothing."""
 
 import base64
-import hashlib
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
-from importlib import resources
 from string import Template
 from typing import Any
 
+from egrsd_ds.reports.markup import asset, content_policy, definitions, items, table
 from egrsd_ds.reports.numbers import percent, significant
 
 Numbers = Mapping[str, Any]
@@ -30,29 +29,24 @@ def script_json(value: Any) -> str:
 
 def render_page(numbers: Numbers, images: Mapping[str, bytes], viewer: Mapping[str, Any]) -> str:
     """`numbers` is the content of `diagnostics.json`, and `images` holds each figure's PNG."""
-    script = '"use strict";\n' + "\n".join(map(_asset, _SCRIPTS))
-    style = _asset("report.css")
+    script = '"use strict";\n' + "\n".join(map(asset, _SCRIPTS))
+    style = asset("report.css")
     figures = {name: _image(name, png) for name, png in images.items()}
     curves = figures.pop("curves", None)
-    subject = {k.replace("_", " "): v for k, v in numbers["subject"].items() if v is not None}
-    return Template(_asset("report.html")).substitute(
+    subject = numbers["subject"]
+    return Template(asset("report.html")).substitute(
         figures,
-        policy=(
-            f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; "
-            "img-src data:; base-uri 'none'; form-action 'none'"
-        ),
+        policy=content_policy(style, script),
         script=script,
         style=style,
         data=script_json(viewer),
-        model=escape(str(subject.get("model", ""))),
+        model=escape(str(subject.get("model") or "")),
         size=f"{numbers['tokens']:,} tokens in {numbers['completions']:,} completions, "
         f"{percent(numbers['accuracy'])} of them correct",
         shown=f"{len(viewer['traces']):,} of {numbers['completions']:,}",
-        findings=_items(numbers["findings"]),
-        notes=_items(numbers["notes"]),
-        subject="".join(
-            f"<dt>{escape(k)}</dt><dd>{escape(str(v))}</dd>" for k, v in subject.items()
-        ),
+        findings=items(numbers["findings"]),
+        notes=items(numbers["notes"]),
+        subject=definitions(subject),
         decile_table=_decile_table(numbers),
         regime_table=_regime_table(numbers),
         grid_table=_grid_table(numbers),
@@ -60,37 +54,14 @@ def render_page(numbers: Numbers, images: Mapping[str, bytes], viewer: Mapping[s
     )
 
 
-def _asset(name: str) -> str:
-    return (resources.files("egrsd_ds.reports") / "assets" / name).read_text(encoding="utf-8")
-
-
-def _digest(text: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
-
-
 def _image(name: str, png: bytes) -> str:
     data = base64.b64encode(png).decode()
     return f'<img alt="{escape(_ALTERNATIVES[name])}" src="data:image/png;base64,{data}">'
 
 
-def _items(sentences: Iterable[str]) -> str:
-    return "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
-
-
-def _table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    top = "".join(f'<th scope="col">{escape(cell)}</th>' for cell in head)
-    body = "".join(
-        f'<tr><th scope="row">{escape(first)}</th>'
-        + "".join(f"<td>{escape(cell)}</td>" for cell in rest)
-        + "</tr>"
-        for first, *rest in rows
-    )
-    return f"<table><thead><tr>{top}</tr></thead><tbody>{body}</tbody></table>"
-
-
 def _decile_table(numbers: Numbers) -> str:
     names = ("entropy_from", "entropy_to", "abs_log_ratio", "gate")
-    return _table(
+    return table(
         ("Decile", "Tokens", "Entropy from", "to", "Mean |δ|", "Mean gate"),
         (
             [str(row["decile"]), f"{row['tokens']:,}", *(significant(row[n]) for n in names)]
@@ -101,7 +72,7 @@ def _decile_table(numbers: Numbers) -> str:
 
 def _regime_table(numbers: Numbers) -> str:
     names = ("gate_without_lookahead", "gate_with_lookahead", "restored")
-    return _table(
+    return table(
         ("Regime", "Tokens", "Share", "Gate, W = 0", f"W = {numbers['regime_window']}", "Restored"),
         (
             [name, f"{row['tokens']:,}", percent(row["share"])]
@@ -114,7 +85,7 @@ def _regime_table(numbers: Numbers) -> str:
 def _grid_table(numbers: Numbers) -> str:
     removed = {(cell["gamma"], cell["window"]): cell["weight_removed"] for cell in numbers["grid"]}
     gammas, windows = (sorted({key[axis] for key in removed}) for axis in (0, 1))
-    return _table(
+    return table(
         ["", *(f"W = {window}" for window in windows)],
         ([f"γ = {g:g}", *(percent(removed[g, w]) for w in windows)] for g in gammas),
     )

@@ -34,20 +34,30 @@ class Grader:
     """Grades completions in worker processes, from any thread of the process that made it.
 
     The workers start in the background. With a reward function, construction waits until one of
-    them has imported it, so that a wrong path is refused before a model loads.
+    them has imported it, so that a wrong path is refused before a model loads. `others` are
+    the graders that single benchmarks have in place of this one, by name.
     """
 
-    def __init__(self, settings: GradingSettings) -> None:
+    def __init__(
+        self, settings: GradingSettings, others: Mapping[str, GradingSettings] | None = None
+    ) -> None:
         self.settings = settings
         self._marks = THINK
         self.reward_funcs = RewardFuncs(settings) if settings.reward_funcs else None
         self._pool = None if self.reward_funcs else WorkerPool(settings)
-        if self._pool is not None and settings.reward_function is not None:
-            try:
+        self._named, self._others = dict(others or {}), dict[GradingSettings, Grader]()
+        try:
+            for other in dict.fromkeys(self._named.values()).keys() - {settings}:
+                self._others[other] = type(self)(other)
+            if self._pool is not None and settings.reward_function is not None:
                 self._pool.started.result()
-            except BaseException:
-                self._pool.close(cancel=True)
-                raise
+        except BaseException:
+            self.close(cancel=True)
+            raise
+
+    def of(self, benchmark: str) -> "Grader":
+        """The grader of this benchmark."""
+        return self._others.get(self._named.get(benchmark, self.settings), self)
 
     def using(self, marks: ReasoningMarks) -> Self:
         """This grader, with the same workers, for completions whose reasoning has these marks."""
@@ -101,6 +111,8 @@ class Grader:
 
     def close(self, *, cancel: bool = False) -> None:
         """Finish the gradings already submitted, or `cancel` them, then end the workers."""
+        for other in self._others.values():
+            other.close(cancel=cancel)
         if self._pool is not None:
             self._pool.close(cancel=cancel)
         if self.reward_funcs is not None:

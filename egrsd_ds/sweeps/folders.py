@@ -16,8 +16,10 @@ from typing import Any
 
 from egrsd_ds.comparison.configuration import deciding_settings, shown
 from egrsd_ds.config.data import NEWEST_READER
+from egrsd_ds.config.descriptions import describe_dataset
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import PATH_SETTINGS, flag
+from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import (
@@ -83,7 +85,7 @@ def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> lis
     for cell in cells:
         contents = {"model": weights(cell.settings.model.model), **_files(cell.settings, digest)}
         asked = cell.settings.data.reader
-        settings, reader = readings.settle(cell.settings, contents)
+        settings, reader = readings.settle(_chats_as_started(cell.settings, earlier), contents)
         cell = replace(cell, settings=settings)
         new = Placed(cell, root, contents, reader, asked, _inputs(settings, weights))
         taken = {each.folder for each in placed}
@@ -106,6 +108,17 @@ def place(cells: Sequence[Cell], root: Path, *, local_only: bool = False) -> lis
             *(len(superseded), superseded[0][0], "; ".join(superseded[0][1][:3])),
         )
     return placed
+
+
+def _chats_as_started(settings: TrainSettings, earlier: Mapping[Path, Any]) -> TrainSettings:
+    """A sweep whose cells put chat rows into this template goes on doing so."""
+    prompts = settings.prompts
+    for was in (record["settings"] for record in earlier.values()):
+        wrapped = has_custom_reward(was) and "wrap_chats" not in was
+        same = was.get("student_template") == prompts.student_template
+        if prompts.wrap_chats is False and wrapped and same:
+            return replace(settings, prompts=replace(prompts, wrap_chats=None))
+    return settings
 
 
 def _name(cell: Cell) -> str:
@@ -164,6 +177,8 @@ def _files(settings: TrainSettings, digest: Callable[[Path], str]) -> dict[str, 
         "dataset": None if settings.data.dataset == "demo" else settings.data.dataset,
         "adapter": settings.model.adapter and f"{settings.model.adapter}/{WEIGHTS}",
         "chat_template": settings.prompts.chat_template,
+        "teacher_examples": settings.teacher_prompts.teacher_examples,
+        "retain": settings.retention.retain,
         "reward_function": (settings.grading.reward_function or "").rpartition(":")[0],
     }
     paths = {name: Path(text).expanduser() for name, text in named.items() if text}
@@ -171,6 +186,10 @@ def _files(settings: TrainSettings, digest: Callable[[Path], str]) -> dict[str, 
         if not paths[name].is_file():
             raise UserError(f"{flag(name)}: there is no file {paths[name]}.")
     found = {name: digest(path) for name, path in paths.items() if path.exists()}
+    if mixed := settings.data.datasets:
+        rows = (describe_dataset(given, settings.data)[1].dataset for given in mixed)
+        files = (Path(text).expanduser() for text in (*mixed, *rows))
+        found["dataset"] = short_digest([digest(x) if x.exists() else str(x) for x in files])
     if functions := reward_contents(settings.grading).get("reward_funcs"):
         found["reward_funcs"] = short_digest(functions)
     return found

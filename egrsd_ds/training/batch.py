@@ -35,6 +35,7 @@ class Rollout:
     reference_cut: bool = False  # the reference lost its middle
     rescored: tuple[float, ...] = ()  # at a scoring temperature other than 1, if it is stale
     teacher_scores: np.ndarray | None = field(default=None, compare=False)  # `Teacher.scores`
+    reasoning_open: bool | None = None  # by its prompt, where that is not the student's
 
     @property
     def sampler_logprobs(self) -> tuple[float, ...]:

@@ -7,7 +7,7 @@ progress, what the run was, and the SHA-256 of each other file.
 import logging
 import os
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -55,14 +55,17 @@ def write_folder(target: Path, files: Mapping[str, bytes]) -> None:
         ) from error
 
 
-def save_checkpoint(
-    run: Path, state: Mapping[str, Any], files: Mapping[str, bytes], keep: int | None
-) -> None:
-    """Write `checkpoint-<step>`, and only then remove all but the newest `keep`."""
+def save_checkpoint(run: Path, state: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
+    """Write `checkpoint-<step>`."""
     write_folder(run / f"checkpoint-{state['step']}", {**files, STATE: sealed(state, files)})
-    for old in list(checkpoint_folders(run).values())[:-keep] if keep else ():
-        # Renamed first, so that a kill cannot leave half a checkpoint under its name.
-        shutil.rmtree(old.rename(old.with_name(f".{old.name}.old")), ignore_errors=True)
+
+
+def prune_checkpoints(run: Path, keep: int, spared: Container[int] = ()) -> None:
+    """Remove all but the newest `keep` and those of the `spared` steps."""
+    for step, old in list(checkpoint_folders(run).items())[:-keep]:
+        if step not in spared:
+            # Renamed first, so that a kill cannot leave half a checkpoint under its name.
+            shutil.rmtree(old.rename(old.with_name(f".{old.name}.old")), ignore_errors=True)
 
 
 def newest_whole(run: Path) -> tuple[Checkpoint | None, list[Path]]:
@@ -83,7 +86,7 @@ def newest_whole(run: Path) -> tuple[Checkpoint | None, list[Path]]:
 
 def clear_debris(run: Path, damaged: Sequence[Path]) -> None:
     """Remove unfinished saves, and rename damaged checkpoints so that they count for nothing."""
-    for pattern in (".checkpoint-*.partial", ".checkpoint-*.old"):
+    for pattern in (".checkpoint-*.partial", ".checkpoint-*.old", ".adapter-*.partial"):
         for leftover in run.glob(pattern):
             shutil.rmtree(leftover, ignore_errors=True)
     for folder in damaged:

@@ -1,10 +1,8 @@
-"""Watches the metrics for a run that burns hours without learning, and says why."""
+"""Warns of settings and faults that keep a run from learning. Harm is for `guard/` to find."""
 
 import logging
 import math
-from collections import deque
 from collections.abc import Mapping
-from statistics import fmean
 from typing import Any
 
 from egrsd_ds.config.settings import TrainSettings
@@ -19,33 +17,52 @@ _REPEAT_STEPS = 25
 _FLAT_ROLLOUTS, _FLAT_STEPS = 32, 5
 # Mean gap in nats between the sampler's and the trainer's log-probabilities that rounding explains.
 GAP_LIMIT = {"float32": 1e-3, "bfloat16": 0.05}
-_LEAST_KEPT_MASS, _KEPT_MASS_FALL = 0.75, 0.15
-_WINDOW_ROLLOUTS = 128  # over which accuracy and kept mass are averaged before they are compared
-_CLEAR_FALL = 4  # standard errors
+LEAST_KEPT_MASS = 0.75
 # The mean |δ| of a teacher that agrees with the student. A divergence is about half its square.
 _SAME_LOGPROBS = {"float32": 0.01, "bfloat16": 0.02}
 _LEAST_WEIGHT = 0.8  # the mean importance weight, which is 1 for fresh rollouts
 _EARLY_STEPS = 3  # later on, a student that agrees with its teacher has learned
+NO_REFERENCE = (
+    "A sibling must be correct, and feedback must come from the --reward-function. Raise "
+    "--group-size, or use --reference answer or solution."
+)
 
 
-class _RecentMean:
-    """A metric over the fewest latest steps that measured it on `_WINDOW_ROLLOUTS` rollouts."""
+def could_mask(settings: TrainSettings) -> bool:
+    """Whether --sampling-mask is open to this run, and not given yet."""
+    method = settings.method
+    return bool(method.spec.baseline and settings.sampling.temperature and not method.sampling_mask)
 
-    def __init__(self) -> None:
-        self._values: deque[float] = deque()
-        self._rollouts: deque[int] = deque()
 
-    def including(self, value: float | None, rollouts: int) -> float | None:
-        """None if this step has no value, or until there are enough."""
-        if value is None:
-            return None
-        self._values.append(value)
-        self._rollouts.append(rollouts)
-        while sum(self._rollouts) - self._rollouts[0] >= _WINDOW_ROLLOUTS:
-            self._values.popleft()
-            self._rollouts.popleft()
-        enough = sum(self._rollouts) >= _WINDOW_ROLLOUTS
-        return fmean(self._values, self._rollouts) if enough else None
+def no_reward_advice(settings: TrainSettings, metrics: Metrics) -> str:
+    """Why no rollout of a step does better than another, and what to do about it."""
+    if metrics["reward"]:
+        return (
+            "the rollouts that are compared all got the same reward. Use harder or more varied "
+            "problems, or a higher --temperature."
+        )
+    return "every reward is 0, and " + (
+        _unreadable(metrics, 0.5, cut_off_is_read=bool(settings.sampling.force_answer))
+        or "every answer is wrong. If `egrsd data` shows the right gold answers, the problems are "
+        "too hard to learn from rewards. Start with --method sft or opsd, which need none, or with "
+        "easier problems."
+    )
+
+
+def _unreadable(metrics: Metrics, least: float, *, cut_off_is_read: bool) -> str | None:
+    """What to say if at least this share of the rollouts give the grader nothing to read."""
+    if metrics["truncated"] >= least and not cut_off_is_read:
+        return (
+            f"{metrics['truncated']:.0%} of the rollouts were cut off before their end. Raise "
+            "--max-completion-length, or have them answer with --force-answer 16."
+        )
+    if metrics.get("unanswered", 0) >= least:
+        return (
+            f"{metrics['unanswered']:.0%} of the rollouts have no answer in a form that the "
+            "grader reads. Look at rollouts.jsonl. Teach the form with a few steps of "
+            "--method sft, or read the model's own with a --reward-function."
+        )
+    return None
 
 
 class Health:
@@ -53,10 +70,6 @@ class Health:
         self._settings, self._method, self._dtype = settings, settings.method, dtype
         self._warned_at: dict[str, int] = {}
         self._flat_steps = self._flat_rollouts = self._steps = 0
-        self._best = {"accuracy": 0.0, "kept_mass": 0.0}
-        self._recent = {name: _RecentMean() for name in self._best}
-        self._first: Metrics = {}
-        self._base_kl: float | None = None
 
     def observe(self, result: StepResult, metrics: Metrics, *, last: bool) -> None:
         for topic, message in self.findings(result, metrics, last=last).items():
@@ -73,13 +86,10 @@ class Health:
 
     def findings(self, result: StepResult, metrics: Metrics, *, last: bool) -> dict[str, str]:
         """Each finding, by its topic. Call it once for each step."""
-        self._first = self._first or metrics
-        self._base_kl = metrics.get("base_kl", self._base_kl)
-        flat, collapse = self._is_flat(result, last), self._collapse(result, metrics)
+        flat = self._is_flat(result, last)
         found = {
-            "collapse": collapse,
-            # A model that has collapsed also fails in every other way, which would mislead.
-            "rewards": None if collapse else self._rewards(result, metrics, flat),
+            # A model that is harmed also fails in every other way, which would mislead.
+            "rewards": None if metrics.get("harmed") else self._rewards(result, metrics, flat),
             "kept mass": self._cut_mass(metrics),
             "teacher": self._idle_teacher(result, metrics),
             **self._faults(result, metrics),
@@ -105,78 +115,18 @@ class Health:
         # A divergence method learns from its teacher, whatever the grader makes of its rollouts.
         if not result.rewards or not self._method.spec.needs_answer:
             return None
-        start = "the rewards give no signal: " if flat else ""
-        if flat and any(result.rewards.values()):
-            return (
-                f"{start}the rollouts that are compared all got the same reward. Use harder or "
-                "more varied problems, or a higher --temperature."
-            )
-        start += "every reward is 0, and " if flat else ""
-        least = 0.5 if flat else 0.9
+        if flat:
+            return f"the rewards give no signal: {no_reward_advice(self._settings, metrics)}"
+        if self._flat_steps:
+            return None
         rollouts = result.batch.summaries
         rewarded_when_cut = any(r and not rollouts[i].finished for i, r in result.rewards.items())
-        # A reward function may well read a cut-off text, so there it is only a guess.
-        readable = bool(self._settings.sampling.force_answer or rewarded_when_cut)
-        readable |= bool(self._settings.grading.custom and not flat)
-        if metrics["truncated"] >= least and not readable and (flat or not self._flat_steps):
-            return (
-                f"{start}{metrics['truncated']:.0%} of the rollouts were cut off before their "
-                "end. Raise --max-completion-length, or have them answer with --force-answer 16."
-            )
-        if metrics["unanswered"] >= least and (flat or not self._flat_steps):
-            return (
-                f"{start}{metrics['unanswered']:.0%} of the rollouts have no answer in a form "
-                "that the grader reads. Look at rollouts.jsonl. Teach the form with a few steps of "
-                "--method sft, or read the model's own with a --reward-function."
-            )
-        if flat:
-            return (
-                f"{start}every answer is wrong, in {self._flat_rollouts} rollouts. If `egrsd data` "
-                "shows the right gold answers, the problems are too hard to learn from rewards. "
-                "Start with --method sft or opsd, which need none, or with easier problems."
-            )
-        return None
-
-    def _collapse(self, result: StepResult, metrics: Metrics) -> str | None:
-        """Whether accuracy or the kept mass has fallen far below its best."""
-        falls = []
-        counts = {"accuracy": len(result.batch.summaries), "kept_mass": len(result.trained)}
-        for name, best in self._best.items():
-            now = self._recent[name].including(metrics.get(name), counts[name])
-            if now is None:
-                continue
-            self._best[name] = max(best, now)
-            error = math.sqrt((best * (1 - best) + now * (1 - now)) / _WINDOW_ROLLOUTS + 1e-12)
-            if name == "accuracy" and now < best / 2 and best - now > _CLEAR_FALL * error:
-                falls.append(f"accuracy fell from {best:.0%} to {now:.0%}")
-            best = max(best, self._first.get(name) or 0)
-            if name == "kept_mass" and best - now > _KEPT_MASS_FALL:
-                falls.append(f"the mass that the sampler keeps fell from {best:.0%} to {now:.0%}")
-        if not falls:
-            return None
-        entropies = (row.get("student_entropy", math.nan) for row in (self._first, metrics))
-        falls.append("the student's entropy went from {:.2f} to {:.2f} nats".format(*entropies))
-        if self._base_kl is not None:
-            falls.append(f"it is {self._base_kl:.2f} nats a token from the base model")
-        remedy = "a lower --learning-rate"
-        if self._could_mask() and self._first["kept_mass"] < 0.9:
-            remedy = f"--sampling-mask, or {remedy}"
-        advice = f"Start again with {remedy}."
-        if self._method.spec.teacher_output == "distribution":
-            whole = "--sibling-reasoning true, " if self._method.sibling_reasoning is False else ""
-            advice = (
-                f"{self._method.method} copies its teacher, even one that is worse than the "
-                "student, so check with --dry-run that the teacher is shown something that it can "
-                f"use. Start again with {whole}another --reference or --teacher-model, or {remedy}."
-            )
-        return f"the model is collapsing: {'; '.join(falls)}. {advice}"
-
-    def _could_mask(self) -> bool:
-        sampling, method = self._settings.sampling, self._method
-        return bool(method.spec.baseline and sampling.temperature and not method.sampling_mask)
+        # A reward function may well read a cut-off text.
+        is_read = self._settings.sampling.force_answer or self._settings.grading.custom
+        return _unreadable(metrics, 0.9, cut_off_is_read=bool(is_read or rewarded_when_cut))
 
     def _cut_mass(self, metrics: Metrics) -> str | None:
-        if self._steps or not self._could_mask() or metrics["kept_mass"] >= _LEAST_KEPT_MASS:
+        if self._steps or not could_mask(self._settings) or metrics["kept_mass"] >= LEAST_KEPT_MASS:
             return None
         return (
             f"top-k and top-p keep only {metrics['kept_mass']:.0%} of the model's probability. "
@@ -188,11 +138,7 @@ class Health:
         if self._method.spec.teacher_output is None or result.batch.step > _EARLY_STEPS:
             return None
         if metrics["no_reference"] == 1:
-            return (
-                "no rollout had a reference, so the teacher taught nothing. A sibling must be "
-                "correct, and feedback must come from the --reward-function. Raise --group-size, "
-                "or use --reference answer or solution."
-            )
+            return f"no rollout had a reference, so the teacher taught nothing. {NO_REFERENCE}"
         same = _SAME_LOGPROBS[self._dtype]
         if "abs_log_ratio" in metrics:
             distance, idle = metrics["abs_log_ratio"], metrics["abs_log_ratio"] < same

@@ -2,23 +2,27 @@
 
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from egrsd_ds.config.data import FIRST_READER, NEWEST_READER, DataSettings
+from egrsd_ds.config.descriptions import describe_benchmark
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.objects import PythonObject, is_in_memory
 from egrsd_ds.config.prompts import local_time
+from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.contents import Contents, adapter_exists, training_contents
-from egrsd_ds.data.load import ProblemSet, gradable, load_problems, needed_fields
+from egrsd_ds.contents import Contents, adapter_exists, short_digest, training_contents
+from egrsd_ds.data.examples import read_examples
+from egrsd_ds.data.load import ProblemSet, gradable, load_problems, needed_fields, rows_used
+from egrsd_ds.data.mixture import load_mixture
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started
-from egrsd_ds.errors import UserError
+from egrsd_ds.errors import UserError, without_advice
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
 from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.jobs.job import Job
@@ -43,6 +47,8 @@ class TrainInputs:
     graded: bool  # whether any rollout can be graded, which opsd and crisp do not require
     contents: Contents
     started: str  # rank 0's clock, for a template that prints the date
+    examples: Sequence[Problem] = ()  # of --teacher-examples
+    graders: Mapping[str, GradingSettings] = field(default_factory=dict)  # benchmarks' own
     accepted_changes: Sequence[str] = ()  # of the inputs, in the whole life of the run
     checkpoint: Checkpoint | None = None
     damaged: Sequence[Path] = ()
@@ -54,6 +60,7 @@ class Datasets:
 
     problems: Sequence[Problem] = ()
     benchmarks: Benchmarks | None = None
+    retained: Sequence[Problem] = ()
 
 
 def fields_needed(settings: TrainSettings) -> frozenset[str]:
@@ -65,9 +72,24 @@ def fields_needed(settings: TrainSettings) -> frozenset[str]:
 def read_problems(settings: TrainSettings, data: DataSettings) -> ProblemSet:
     """`data`, with the columns that the run's method and reward need. Logs nothing."""
     needs, own_reward = fields_needed(settings), settings.grading.custom
-    return load_problems(
-        data, need_answer="answer" in needs, need_solution="solution" in needs, keep_row=own_reward
+    load = functools.partial(
+        load_problems,
+        need_answer="answer" in needs,
+        need_solution="solution" in needs,
+        keep_row=own_reward,
     )
+    return load_mixture(data, load) if data.datasets else load(data)
+
+
+def retained_problems(source: str) -> ProblemSet:
+    """The prompts of --retain, to be asked as they are written."""
+    try:
+        data = load_problems(DataSettings(dataset=source), need_answer=False)
+    except UserError as error:
+        cause = without_advice(str(error), lambda sentence: "--" in sentence)
+        raise type(error)(f"--retain: {cause} Give rows with a `prompt` or `messages`.") from error
+    problems = [Problem(x.problem, system=x.system).as_written() for x in data.problems]
+    return replace(data, problems=problems, fingerprint=rows_used(problems)["fingerprint"])
 
 
 def training_problems(settings: TrainSettings) -> ProblemSet:
@@ -133,9 +155,22 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
         date = settings.prompts.prompt_date or date
         settings = replace(settings, prompts=replace(settings.prompts, prompt_date=date))
     contents = training_contents(settings)
+    if examples := read_examples(settings.teacher_prompts.teacher_examples):
+        turns = [(example.problem, example.solution) for example in examples]
+        contents["teacher_examples"] = {"its rows": short_digest(turns)}
+    if settings.retention.retain:
+        retained = retained_problems(settings.retention.retain)
+        logger.info("Retaining %s", retained.summary())
+        for warning in retained.warnings:
+            logger.warning("--retain: %s", without_advice(warning, lambda text: "--" in text))
+        datasets.retained = retained.problems
+        contents["retain"] = {"its rows": retained.fingerprint[:12]}
     data, reread = _choose_reading(settings)
     datasets.problems = problems = _announced(settings, data).problems
-    if is_in_memory(settings.data.dataset):  # so that a comparison tells two sets of rows apart
+    if settings.prompts.wrap_chats is False and not any(each.is_chat for each in problems):
+        settings = replace(settings, prompts=replace(settings.prompts, wrap_chats=None))
+    if is_in_memory(settings.data.dataset) and not settings.data.datasets:
+        # So that a comparison tells two sets of rows apart.
         described = PythonObject.described(f"rows {data.fingerprint[:12]}", None)
         settings = replace(settings, data=replace(settings.data, dataset=str(described)))
     datasets.benchmarks = _benchmarks(settings)
@@ -150,7 +185,12 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
                 benchmark.problems[shared[0]].problem[:60],
             )
     graded = settings.method.spec.samples and any(map(gradable, problems))
-    inputs = TrainInputs(settings, data.fingerprint, graded, contents, local_time())
+    graders = (
+        datasets.benchmarks.graders if datasets.benchmarks and settings.loop.eval_steps else {}
+    )
+    inputs = TrainInputs(
+        settings, data.fingerprint, graded, contents, local_time(), examples, graders
+    )
     if settings.run.folder is None:
         return inputs
     folder = job.lock(settings.run.folder)
@@ -168,7 +208,8 @@ def _benchmarks(settings: TrainSettings) -> Benchmarks | None:
     protocol = settings.protocol
     if not settings.loop.eval_steps and not protocol.benchmark_dir:
         gone = [name for name in protocol.benchmark if is_in_memory(name) and type(name) is str]
-        local = tuple(n for n in protocol.benchmark if not known_name(n) and n not in gone)
+        there = (name for name in protocol.benchmark if name not in gone)
+        local = tuple(name for name in there if not known_name(describe_benchmark(name).benchmark))
         if not local:
             return None
         protocol = replace(protocol, benchmark=local)

@@ -17,12 +17,13 @@ from egrsd_ds.errors import RunError, first_line
 from egrsd_ds.jobs.stopping import StopRequest
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.terminal import progress
-from egrsd_ds.training.checkpoints import save_checkpoint, write_folder
+from egrsd_ds.training.checkpoints import prune_checkpoints, save_checkpoint, write_folder
+from egrsd_ds.training.guard.watch import HarmWatch
 from egrsd_ds.training.health import Health
 from egrsd_ds.training.inputs import TrainInputs
 from egrsd_ds.training.metrics import headline, step_metrics
 from egrsd_ds.training.run_log import RunLog
-from egrsd_ds.training.saved_rollouts import sample_rows, trajectory_rows
+from egrsd_ds.training.saved_rollouts import retained_rows, sample_rows, trajectory_rows
 from egrsd_ds.training.schedule import next_batches
 from egrsd_ds.training.step import StepResult
 from egrsd_ds.training.trainer import Trainer
@@ -48,6 +49,10 @@ class Loop:
     def __post_init__(self) -> None:
         self.settings, self._world = self.inputs.settings, self.trainer.world
         self._health = Health(self.settings, self.trainer.facts["dtype"])
+        history = self.run_log.history if self.run_log else ()
+        self._watch = HarmWatch(self.settings, self.trainer, self.folder, history)
+        self.harm: str | None = None  # in one line, if the run has ended harmed
+        self.stopped_by_guard = False
         self._rows = self._world.broadcast(lambda: rows_used(self.problems))
         if self.validation is not None:
             rows = {"data": self.inputs.data_fingerprint, **self._rows}
@@ -63,16 +68,18 @@ class Loop:
         skipped = 0
         with progress("Training", last, self.step) as show:
             self._validate(stop, resumed=True)
-            while self.step < last:
+            while self.step < last and not self.stopped_by_guard:
                 self._tell_reward_funcs()
                 problems = next_batches(self.settings, self.problems, self.step + 1, self.position)
                 with self._saving_on_failure():
+                    self._watch.before_step(self.step)
                     result = self.trainer.stepper.run(self.step + 1, problems, stop)
                 if result is None:
                     break
                 self.step += 1
                 self.position += self.settings.batch.batch_size
-                metrics = self._log(result)
+                metrics = self._log(result, stop)
+                self.stopped_by_guard = loop.stop_on_harm and bool(metrics["harmed"])
                 show(self.step, headline(metrics))
                 skipped = skipped + 1 if math.isnan(result.grad_norm) else 0
                 if skipped == loop.max_skipped_steps:
@@ -84,12 +91,29 @@ class Loop:
                     )
                 if self.step == last or (loop.save_steps and self.step % loop.save_steps == 0):
                     self._save()
+                self._prune()
                 self._call_back(metrics)
                 self._validate(stop)
         self._save()
+        self._prune(ending=True)
+        self.harm = self._world.broadcast(self._record_harm)
+        self.stopped_by_guard &= self.step < last
         if self.step == last:
             self._world.broadcast(self._write_output)
         return self.step == last
+
+    def _prune(self, *, ending: bool = False) -> None:
+        """After every step, since each may show that a checkpoint need no longer be spared."""
+        if self._world.is_rank_zero and (keep := self.settings.loop.keep_checkpoints):
+            prune_checkpoints(self.folder, keep, self._watch.spared(ending=ending))
+
+    def _record_harm(self) -> str | None:
+        assert self.run_log is not None
+        summary, causes = self._watch.summary(), (harm.cause for harm in self._watch.harms)
+        if self.settings.loop.guard:
+            tags = {"egrsd.harm": ", ".join(causes) or "none", "egrsd.harm_evidence": summary or ""}
+            self.run_log.tracker.set_tags(tags)
+        return summary
 
     def _validate(self, stop: StopRequest, *, resumed: bool = False) -> None:
         if (validation := self.validation) is not None:
@@ -106,6 +130,7 @@ class Loop:
             if self.step and together and not self.trainer.stepper.updating:
                 try:
                     self._save()
+                    self._prune(ending=True)
                 except Exception as other:  # the first is the one that the user must see
                     logger.warning("The finished steps could not be saved: %s", first_line(other))
                 else:
@@ -128,14 +153,17 @@ class Loop:
                 is_world_process_zero=self._world.is_rank_zero,
             )
 
-    def _log(self, result: StepResult) -> dict[str, Any]:
-        stepper = self.trainer.stepper
+    def _log(self, result: StepResult, stop: StopRequest) -> dict[str, Any]:
+        stepper, saves = self.trainer.stepper, self.settings.loop.save_rollouts
         metrics, samples = step_metrics(result, stepper), sample_rows(result, stepper.worker)
-        rows = trajectory_rows(result, stepper.worker) if self.settings.loop.save_rollouts else None
+        metrics |= self._watch.measures(result, stop)
+        self._watch.after_step(metrics)
+        retained = retained_rows(self.step, stepper) if saves else []
+        rows = trajectory_rows(result, stepper.worker) if saves else None
         if self.run_log is None:
             deque(rows or (), maxlen=0)  # rank 0 fetches them as it writes
         else:
-            self.run_log.step(metrics, samples, rows)
+            self.run_log.step(metrics, samples, rows, retained)
             last = self.step == self.settings.optimizer.max_steps
             self._health.observe(result, metrics, last=last)
         return metrics
@@ -173,7 +201,7 @@ class Loop:
                 **self._record(),
                 "settings": self.settings.flat(),
             }
-            save_checkpoint(self.folder, state, files, self.settings.loop.keep_checkpoints)
+            save_checkpoint(self.folder, state, files)
 
         self._world.broadcast(write)
         self._saved = self.step

@@ -3,9 +3,10 @@
 import re
 import resource
 import sys
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, pstdev
 from typing import Any
 
 import torch
@@ -15,7 +16,7 @@ from egrsd_ds.objectives.schedules import gamma_at, mix_at
 from egrsd_ds.training.batch import Batch
 from egrsd_ds.training.step import Stepper, StepResult
 
-DRIFT_STEPS = 10  # between passes of the base model, which give `base_kl`
+DRIFT_STEPS = 5  # between passes of the base model, which give `base_kl`
 _STATUS = Path("/proc/self/status")
 
 
@@ -41,6 +42,8 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
     means = {name: total / count for name, (total, count) in totals.items() if count}
     if "loss" in means:  # the tokens of skipped rollouts count too
         means["loss"] = totals["loss"][0] / statistics.loss_tokens
+    for retention in stepper.retentions:
+        means["loss"] = means.get("loss", 0) + retention.settings.retain_weight * means["retain_kl"]
 
     verdicts, seconds = list(batch.scores.values()), sum(result.seconds.values())
     tokens = sum(rollout.loss_tokens for rollout in rollouts)
@@ -58,10 +61,13 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
     }
     if verdicts:
         statuses = [verdict.status for verdict in verdicts]
+        by_problem = _means({str(i // method.group_size): x} for i, x in result.rewards.items())
+        metrics["reward_std"] = pstdev(x for x in by_problem.values() if x is not None)
         metrics["graded"] = len(verdicts) / len(rollouts)
         metrics["unanswered"] = statuses.count("unanswered") / len(statuses)
         metrics["grading_failures"] = sum(s not in ("graded", "unanswered") for s in statuses)
         metrics |= {f"rewards/{k}": x for k, x in _means(v.rewards for v in verdicts).items()}
+    metrics |= _by_dataset(batch)
     if method.baseline:
         signs = [(advantage > 0) - (advantage < 0) for advantage in statistics.advantages]
         for name, sign in (("positive", 1), ("zero", 0), ("negative", -1)):
@@ -86,6 +92,16 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
     }
     logged = _means(verdict.metrics for verdict in verdicts)  # by reward functions
     return metrics | {f"rewards/{k}" if k in metrics else k: x for k, x in logged.items()}
+
+
+def _by_dataset(batch: Batch) -> dict[str, float | None]:
+    """Each of --datasets' share of the rollouts, and its accuracy."""
+    sources = batch.world.union({i: x.source.name for i, x in batch.problems.items() if x.source})
+    shares = {f"dataset/{k}/share": n / len(sources) for k, n in Counter(sources.values()).items()}
+    graded = (index for index in sources if index in batch.scores)
+    return shares | _means(
+        {f"dataset/{sources[i]}/accuracy": batch.scores[i].correct} for i in graded
+    )
 
 
 def _drift(batch: Batch, stepper: Stepper) -> dict[str, torch.Tensor]:

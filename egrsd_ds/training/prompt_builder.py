@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from egrsd_ds.config.prompts import local_time
+from egrsd_ds.config.prompts import TeacherPromptSettings, local_time
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts, TeacherPrompts
@@ -31,7 +31,7 @@ class PromptBuilder:
         teacher = self.teacher.shortest(problem) if self.teacher else 0
         return self.max_length - max(len(self.student.prompt(problem).ids) + self.reserve, teacher)
 
-    def fitting(self, problems: Sequence[Problem]) -> list[Problem]:
+    def fitting(self, problems: Sequence[Problem], noun: str = "problem") -> list[Problem]:
         """The problems whose prompt leaves room for a completion. The others are reported."""
         # A token is at least a byte, so only the rare long problem needs to be tokenised here.
         sure = self.room(Problem("")) // 2
@@ -42,29 +42,46 @@ class PromptBuilder:
             (kept if size < sure or self.room(problem) > 0 else long).append(problem)
         limit = f"the window of {self.max_length} tokens (--max-length, or the model's own limit)"
         if not kept:
-            raise UserError(f"No problem's prompt fits in {limit}.")
+            raise UserError(f"No {noun}'s prompt fits in {limit}.")
         if long:
             logger.warning(
-                "Left out %d of %d problems whose prompt alone fills %s, such as %r.",
+                "Left out %d of %d %ss whose prompt alone fills %s, such as %r.",
                 len(long),
                 len(problems),
+                noun,
                 limit,
                 long[0].problem[:60],
             )
         return kept
 
 
-def make_prompt_builder(settings: TrainSettings, tokenizer: Any, max_length: int) -> PromptBuilder:
-    """The prompts that the settings' method needs."""
+def teacher_prompts(
+    student: StudentPrompts,
+    settings: TeacherPromptSettings,
+    context: str | None,
+    examples: Sequence[Problem] | None = None,
+) -> TeacherPrompts | None:
+    """For a method's `context`. None with no teacher, or one that reads the student's prompt."""
+    if context is None or (context == "none" and not settings.has_context):
+        return None
+    concise, plain = context == "concise", context == "none"
+    return TeacherPrompts(student, settings, concise=concise, plain=plain, examples=examples)
+
+
+def make_prompt_builder(
+    settings: TrainSettings,
+    tokenizer: Any,
+    max_length: int,
+    examples: Sequence[Problem] | None = None,
+) -> PromptBuilder:
+    """The prompts that the settings' method needs. `examples` are as for `TeacherPrompts`."""
     student, context = StudentPrompts(tokenizer, settings.prompts), settings.method.spec.context
-    teacher = None
-    if context not in (None, "none"):
-        teacher = TeacherPrompts(student, settings.teacher_prompts, concise=context == "concise")
+    teacher = teacher_prompts(student, settings.teacher_prompts, context, examples)
     return PromptBuilder(student, teacher, max_length)
 
 
 def open_prompting(
-    settings: TrainSettings, now: str | None = None
+    settings: TrainSettings, now: str | None = None, examples: Sequence[Problem] | None = None
 ) -> tuple[ModelSource, ModelSource | None, PromptBuilder, SingleTurn]:
     """The student's and any other teacher's small files, their prompts, and the episode.
 
@@ -75,7 +92,7 @@ def open_prompting(
     settings = replace(settings, prompts=dated)
     teacher = open_teacher(settings.model, settings.method, source)
     max_length = (teacher or source).max_length(source.max_length(settings.batch.max_length))
-    prompts = make_prompt_builder(settings, source.tokenizer, max_length)
+    prompts = make_prompt_builder(settings, source.tokenizer, max_length, examples)
     forced, opening = settings.sampling.force_answer or 0, settings.prompts.answer_opening
     episode = SingleTurn(source, prompts.student.marks, forced, opening)
     return source, teacher, replace(prompts, reserve=episode.reserve), episode

@@ -63,7 +63,7 @@ class RolloutQueue:
             if missing and not self._refill(step, steps, missing, share, stop):
                 return None
             for later in due:  # in order, so that no step waits for a later one's grading
-                mine = _of_step(later, share)
+                mine = of_step(later, share)
                 self._batches[later] = self.worker.batch(later, mine, self._waiting[later])
         return self._batches[step]
 
@@ -88,7 +88,7 @@ class RolloutQueue:
 
         shared, steps = self._world.broadcast(outline)
         share = self._world.exchange(saved.rollouts if saved else {}, self._rank_of)
-        self._steps, self._waiting = shared.steps, {s: _of_step(s, share) for s in sorted(steps)}
+        self._steps, self._waiting = shared.steps, {s: of_step(s, share) for s in sorted(steps)}
         if shared.weights:
             self._published = AdapterWeights(self.trainable.config(), shared.weights)
 
@@ -114,7 +114,7 @@ class RolloutQueue:
         if sampled is None:
             return False
         for later in missing:
-            rollouts = _of_step(later, sampled)
+            rollouts = of_step(later, sampled)
             self._waiting[later] = rollouts if later == steps.start else self._rescored(rollouts)
         self._steps = steps
         if steps[-1] in missing:
@@ -135,5 +135,6 @@ class RolloutQueue:
         return {i: replace(r, rescored=tuple(found[i].tolist())) for i, r in rollouts.items()}
 
 
-def _of_step(step: int, items: Mapping[Place, T]) -> dict[int, T]:
+def of_step(step: int, items: Mapping[Place, T]) -> dict[int, T]:
+    """Those of one step, by their index in it."""
     return {index: item for (at, index), item in items.items() if at == step}

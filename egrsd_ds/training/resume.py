@@ -25,9 +25,9 @@ _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
 _FIXED = ("adapter", "seed", "shuffle", "reward_function", "reward_funcs", "lenient")
 # So does an edit to one of these, unless the user says that it is a repair.
 _CODE = ("reward_function", "reward_funcs", "token_weights", "chat_template")
-_EDITABLE = (*_CODE, "model", "adapter")
+_EDITABLE = (*_CODE, "model", "adapter", "teacher_examples", "retain")
 # A change to one of these alters the updates from here on, which may be what the user wants.
-_NOTED_SECTIONS = ("optimizer", "batch", "sampling")
+_NOTED_SECTIONS = ("optimizer", "batch", "sampling", "retention")
 
 
 def checkpointed_state(settings: TrainSettings) -> Mapping[str, Any]:
@@ -125,12 +125,12 @@ def _check_same_run(
                 "%s has no record of the content of %s, so an edit would not be noticed.",
                 *(checkpoint.folder, ", ".join(unchecked)),
             )
-    fixed = among(_FIXED_SECTIONS, *_FIXED, "tokenizer")
+    fixed = among(_FIXED_SECTIONS, *_FIXED, "tokenizer", "dataset_weights")
     fixed += [text for name, text in edited.items() if name not in both]
     if _weights(before) != _weights(now):
         fixed += among((), "reward_weights")
     if checkpoint.state["data"] not in data:
-        causes = ("dataset", "require", "problem_template", "answer_format", "reader")
+        causes = ("datasets", "dataset", "require", "problem_template", "answer_format", "reader")
         how = next((changes[name] for name in causes if name in changes), "its rows or columns")
         fixed.insert(0, f"the data changed ({how})")
     if fixed:

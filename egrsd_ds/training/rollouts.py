@@ -59,6 +59,10 @@ class RolloutWorker:
         """Whether the user's code grades beside the trainer, which should then not wait for it."""
         return self.grader is not None and self.grader.settings.reward_function is not None
 
+    def token_limit(self, problem: Problem) -> int:
+        """Tokens that a rollout of this problem may have."""
+        return min(self.sampling.max_completion_length, self.prompts.room(problem))
+
     def sample(
         self, problems: Mapping[Place, Problem], next_step: int, stop: Callable[[], bool]
     ) -> dict[Place, Rollout] | None:
@@ -82,7 +86,7 @@ class RolloutWorker:
     ) -> Batch:
         """This rank's share of a step, with its grading under way."""
         for index, rollout in rollouts.items():
-            self._start_grading((step, index), problems[index], rollout.trajectory)
+            self._start_grading((step, index), problems[index], rollout)
         verdicts = functools.partial(self._verdicts, step, problems, rollouts)
         return Batch(step, problems, rollouts, verdicts, self.world, self.watch)
 
@@ -92,15 +96,24 @@ class RolloutWorker:
             return batch
         texts = {i: self.source.text(r.trajectory.response) for i, r in batch.rollouts.items()}
         earned = earned_references(batch, texts, self.method, self.prompts.student.marks)
+        batch.rollouts = self.with_references(batch, earned)
+        return batch
+
+    def with_references(
+        self,
+        batch: Batch,
+        references: Mapping[int, Reference | None],
+        stop: Callable[[], bool] = bool,
+    ) -> dict[int, Rollout]:
+        """The batch's rollouts, each with the teacher's prompt for its reference."""
         step = batch.step
         shown = self._with_teacher_prompts(
             {(step, index): problem for index, problem in batch.problems.items()},
             {(step, index): rollout for index, rollout in batch.rollouts.items()},
-            {(step, index): reference for index, reference in earned.items()},
-            bool,
+            {(step, index): reference for index, reference in references.items()},
+            stop,
         )
-        batch.rollouts = {index: rollout for (_, index), rollout in shown.items()}
-        return batch
+        return {index: rollout for (_, index), rollout in shown.items()}
 
     def cancel_grading(self) -> None:
         """At the end of a job, which would otherwise wait for verdicts that nothing reads."""
@@ -114,15 +127,14 @@ class RolloutWorker:
         places, episodes, rollouts = list(problems), [], {}
         for place, problem in problems.items():
             prompt = self.prompts.student.prompt(problem)
-            length = min(self.sampling.max_completion_length, self.prompts.room(problem))
             seed = stream_seed(self.seed, _ROLLOUT, *place)
-            request = Request(prompt.ids, length, seed, self.params)
+            request = Request(prompt.ids, self.token_limit(problem), seed, self.params)
             episodes.append(self.episode(self.sampler, request, prompt.reasoning_open))
 
         def keep(at: int, trajectory: Trajectory) -> None:
             rollouts[places[at]] = Rollout(trajectory)
             if places[at][0] == next_step:
-                self._start_grading(places[at], problems[places[at]], trajectory)
+                self._start_grading(places[at], problems[places[at]], rollouts[places[at]])
 
         run_episodes(episodes, self.sampler, keep, stop)
         return rollouts
@@ -135,16 +147,22 @@ class RolloutWorker:
         trajectory = Trajectory.from_prompt(student.prompt(problem).ids).with_completion(reply)
         return Rollout(trajectory, reference_cut=target.cut)
 
-    def _start_grading(self, place: Place, problem: Problem, trajectory: Trajectory) -> None:
+    def _is_open(self, problem: Problem, rollout: Rollout) -> bool:
+        """Whether the rollout starts inside the reasoning."""
+        if rollout.reasoning_open is not None:
+            return rollout.reasoning_open
+        return self.prompts.student.prompt(problem).reasoning_open
+
+    def _start_grading(self, place: Place, problem: Problem, rollout: Rollout) -> None:
         """--reward-funcs wait instead, since they are given a whole batch."""
         if self.grader is None or self.grader.reward_funcs or place in self._grading:
             return
         if gradable(problem):
-            opened = self.prompts.student.prompt(problem).reasoning_open
-            grader, text = (
+            grader, opened = (
                 self.grader.using(self.prompts.student.marks),
-                self.source.text(trajectory.response),
+                self._is_open(problem, rollout),
             )
+            text = self.source.text(rollout.trajectory.response)
             self._grading[place] = grader.submit(text, problem, reasoning_open=opened)
 
     def _verdicts(
@@ -164,8 +182,7 @@ class RolloutWorker:
         attempts = {}
         for index, rollout in rollouts.items():
             response, problem = rollout.trajectory.response, problems[index]
-            opened = self.prompts.student.prompt(problem).reasoning_open
-            text = self.source.text(response)
+            opened, text = self._is_open(problem, rollout), self.source.text(response)
             attempts[index, world.rank] = grader.attempt(text, problem, opened, response)
         grouped = world.exchange(attempts, lambda key: key[0] // size % world.size)
         verdicts = world.together(lambda: reward_funcs(list(grouped.values())))

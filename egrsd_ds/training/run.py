@@ -18,11 +18,13 @@ from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.rewards.grader import Grader
+from egrsd_ds.terminal import is_rank_zero
 from egrsd_ds.training.checkpoints import clear_debris
 from egrsd_ds.training.inputs import Datasets, TrainInputs, read_inputs
 from egrsd_ds.training.prompt_builder import open_prompting
 from egrsd_ds.training.resume import check_same_models, counted_steps, samples_as_before
 from egrsd_ds.training.run_log import RunLog
+from egrsd_ds.training.schedule import drawn_problems
 
 if TYPE_CHECKING:
     from egrsd_ds.training.loop import Callback
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-_MEMORY_REMEDIES = (
+MEMORY_REMEDIES = (
     "Lower --micro-batch-tokens, --rollout-batch-size, --head-memory-mb or "
     "--vllm-memory-fraction, or use --deepspeed zero3; none of these changes the result. Failing "
     "that, lower --max-length or --max-completion-length. `egrsd plan` estimates what fits, and "
@@ -44,10 +46,11 @@ class TrainResult:
 
     output_dir: Path
     step: int  # steps done, over all the jobs of the run
-    adapter: Path | None  # None if a signal stopped the run before its last step
+    adapter: Path | None  # None if a signal or the guard stopped the run before its last step
     stop_signal: int | None = None
     mlflow_run_id: str | None = None  # on rank 0, once the tracking store has answered
     mlflow_hint: str | None = None  # the command or address that shows the run
+    harm: str | None = None  # if the run ends harmed: how, and which weights are from before it
 
 
 def train(
@@ -75,8 +78,14 @@ def train(
         settings = resolve_training(**given)
     elif given or not isinstance(settings, TrainSettings):
         raise UserError("Give train() either a TrainSettings or settings by name, such as recipe=.")
-    with start_job(settings.run, _MEMORY_REMEDIES) as job:
-        return _train(job, *_prepare(job, settings), callbacks)
+    with start_job(settings.run, MEMORY_REMEDIES) as job:
+        result = _train(job, *prepare(job, settings), callbacks)
+    if result.harm and result.stop_signal is None and is_rank_zero():
+        ending = f"The run ended harmed, and so is {result.adapter}"
+        if result.adapter is None:
+            ending = f"--stop-on-harm ended the run after step {result.step}, as it is harmed"
+        logger.warning("%s: %s", ending, result.harm)
+    return result
 
 
 def _check_callback(callback: Any) -> None:
@@ -92,28 +101,26 @@ def _check_callback(callback: Any) -> None:
         pass  # compiled functions may have no signature
 
 
-def preflight(settings: TrainSettings) -> str:
-    """Take the first step in memory, and report on it. Nothing is written or logged."""
-    from egrsd_ds.training.preflight import first_step_report
-
+def in_memory(settings: TrainSettings) -> TrainSettings:
+    """For a trial of the run, which must neither read nor write its folder."""
     run, loop = replace(settings.run, output_dir=None), replace(settings.loop, resume=False)
-    with start_job(run, _MEMORY_REMEDIES) as job:
-        inputs, datasets, _, trainer = _prepare(job, replace(settings, run=run, loop=loop))
-        logger.info("Trying one step of %s\n%s", settings.model.model, _layout(trainer.facts))
-        return first_step_report(inputs.settings, trainer, datasets.problems)
+    return replace(settings, run=run, loop=loop)
 
 
-def _prepare(
-    job: Job, settings: TrainSettings
+def prepare(
+    job: Job, settings: TrainSettings, *, always_samples: bool = False
 ) -> tuple[TrainInputs, Datasets, Grader | None, "Trainer"]:
-    """The checked settings, the data, the grader and the loaded model."""
+    """The checked settings, the data, the grader and the loaded model.
+
+    With `always_samples` there is a sampler and a grader even for a method that needs none.
+    """
     datasets = Datasets()
     inputs = job.broadcast(lambda: read_inputs(job, settings, datasets))
     # Rank 0's settings hold for all, but objects do not travel: each rank was given its own.
     settings = inputs.settings.with_objects_of(settings)
     grader = None
-    if inputs.graded or settings.loop.eval_steps:
-        grader = job.cleanup.enter_context(WatchedGrader(settings.grading))
+    if inputs.graded or settings.loop.eval_steps or always_samples:
+        grader = job.cleanup.enter_context(WatchedGrader(settings.grading, inputs.graders))
 
     with importing("torch", "transformers", "peft", "deepspeed"):
         from egrsd_ds.objectives.custom import token_weights
@@ -122,11 +129,15 @@ def _prepare(
     if settings.method.token_weights:  # a wrong path is refused before a model loads
         token_weights.cache_clear()
         token_weights(settings.method.token_weights)
-    source, teacher, prompts, episode = open_prompting(settings, inputs.started)
+    source, teacher, prompts, episode = open_prompting(settings, inputs.started, inputs.examples)
     settings = replace(settings, prompts=prompts.student.settings)
 
     def keep_fitting() -> OptimizerSettings:
         read, datasets.problems = len(datasets.problems), prompts.fitting(datasets.problems)
+        drawn_problems(settings, datasets.problems, 0, 1)  # refuses a set with no problem left
+        if datasets.retained:
+            alone = replace(prompts, teacher=None, reserve=0)
+            datasets.retained = alone.fitting(datasets.retained, "retained row")
         return counted_steps(settings, inputs.checkpoint, read, len(datasets.problems)).optimizer
 
     settings = replace(settings, optimizer=job.world.broadcast(keep_fitting))
@@ -138,6 +149,8 @@ def _prepare(
     trainer = build_trainer(
         *(settings, source, teacher, prompts, episode),
         *(grader if inputs.graded else None, job.world, job.cleanup),
+        retained=datasets.retained,
+        always_samples=always_samples,
     )
     for policy in {trainer.stepper.teacher.student, trainer.stepper.teacher.policy}:
         policy.register_forward_pre_hook(lambda *_: note_progress())
@@ -167,7 +180,7 @@ def _train(
     folder = world.broadcast(lambda: job.lock(job.folder(settings.method.method)))
     logger.info(
         "Training %s with %s into %s\n%s",
-        *(settings.model.model, settings.method.method, folder, _layout(trainer.facts)),
+        *(settings.model.model, settings.method.method, folder, layout_line(trainer.facts)),
     )
     with stop.listening(), ExitStack() as recording:
         run_log = None
@@ -185,9 +198,11 @@ def _train(
         if loop.run(state["step"], state["position"], stop):
             result = TrainResult(folder, loop.step, folder / trainer.trainable.output_folder)
         else:
-            result = TrainResult(folder, loop.step, None, job.stop_signal())
+            signal = None if loop.stopped_by_guard else job.stop_signal()
+            result = TrainResult(folder, loop.step, None, signal)
             if run_log is not None:
                 run_log.tracker.status = "KILLED"
+        result = replace(result, harm=loop.harm)
     if isinstance(settings.model.adapter, PythonObject):
         trained = trainer.stepper.engine.state().weights
         settings.model.adapter.value.overwrite(world.broadcast(lambda: trained))
@@ -199,7 +214,8 @@ def _train(
     )
 
 
-def _layout(facts: dict[str, Any]) -> str:
+def layout_line(facts: dict[str, Any]) -> str:
+    """What "auto" came to, for the start of a job's output."""
     return (
         f"  {facts['ranks']} × {facts['device']}, {facts['dtype']}, ZeRO-{facts['zero_stage']}, "
         f"attention {facts['attention']}, rollout {facts['rollout']}, window {facts['window']}\n"

@@ -1,8 +1,9 @@
 """What rank 0 writes about a run as it goes: `config.yaml`, `metrics.jsonl` and MLflow."""
 
 import functools
+import re
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,9 +37,11 @@ class RunLog:
             write_atomic(folder / SETTINGS, settings.to_yaml())
             for lines, rows in found:
                 lines.rewrite([row for row in rows if row["step"] <= start])
-            for file in self._saved_rollouts.glob("step-*.jsonl"):
-                if (number := file.stem.removeprefix("step-")).isdecimal() and int(number) > start:
+            for file in self._saved_rollouts.glob("*.jsonl"):
+                named = re.fullmatch(r"(?:step|retained)-(\d+)", file.stem)
+                if named and int(named[1]) > start:
                     file.unlink()
+        self.history = [row for row in found[0][1] if row["step"] <= start]  # metrics so far
         self._table = deque(self._rollouts.read(), maxlen=_TABLE_ROWS)
         name = settings.run.run_name or folder.resolve().name
         run = RunInfo(folder, settings.run.experiment_name, name, settings.params(), start)
@@ -54,14 +57,16 @@ class RunLog:
         metrics: dict[str, Any],
         rollouts: list[dict[str, Any]],
         trajectories: Iterable[dict[str, Any]] | None,
+        retained: Sequence[dict[str, Any]] = (),
     ) -> None:
-        """Log a step's metrics, its sample `rollouts`, and with --save-rollouts all of them."""
+        """Log a step's metrics, its sample `rollouts`, and with --save-rollouts the rest."""
         with self._writing():
             if trajectories is not None:
                 self._saved_rollouts.mkdir(exist_ok=True)
-                JsonLines(self._saved_rollouts / f"step-{metrics['step']}.jsonl").rewrite(
-                    trajectories
-                )
+                ending = f"{metrics['step']}.jsonl"
+                JsonLines(self._saved_rollouts / f"step-{ending}").rewrite(trajectories)
+                if retained:
+                    JsonLines(self._saved_rollouts / f"retained-{ending}").rewrite(retained)
             self._metrics.append(metrics)
             self._rollouts.append(*rollouts)
         self._table.extend(rollouts)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from egrsd_ds.training.rollouts import RolloutWorker
-from egrsd_ds.training.step import StepResult
+from egrsd_ds.training.step import Stepper, StepResult
 
 SAMPLES_PER_STEP = 4
 
@@ -42,6 +42,15 @@ def trajectory_rows(result: StepResult, worker: RolloutWorker) -> Iterator[Row]:
     for start in range(0, count, at_once):
         held = (index for index in result.batch.rollouts if start <= index < start + at_once)
         yield from world.gather({index: _row(index, result, worker) for index in held}).values()
+
+
+def retained_rows(step: int, stepper: Stepper) -> list[Row]:
+    """On rank 0: the base model's replies of --retain. Every rank must call this."""
+    return [
+        {"tokens": reply.tokens, "loss_mask": list(map(int, reply.loss_mask))}
+        for retention in stepper.retentions
+        for reply in stepper.worker.world.gather(retention.replies(step)).values()
+    ]
 
 
 def _row(index: int, result: StepResult, worker: RolloutWorker) -> Row:

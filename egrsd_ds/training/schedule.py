@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.data.mixture import mixture_indices
 from egrsd_ds.data.order import batch_indices
 from egrsd_ds.data.problem import Problem
 
@@ -15,10 +16,23 @@ def next_batches(
     `position` is how far the run has come in the data's endless order. On a rank that holds no
     problems, the lists are empty.
     """
-    seed, size = settings.run.seed if settings.batch.shuffle else None, settings.batch.batch_size
+    size = settings.batch.batch_size
     steps = min(settings.sampling.steps_per_generation, settings.optimizer.max_steps - step + 1)
-    batches: dict[int, list[Problem]] = {step + ahead: [] for ahead in range(steps)}
-    for ahead, batch in enumerate(batches.values() if problems else ()):
-        indices = batch_indices(len(problems), position + ahead * size, size, seed)
-        batch += [problems[index] for index in indices]
-    return batches
+    return {
+        step + ahead: drawn_problems(settings, problems, position + ahead * size, size)
+        for ahead in range(steps)
+    }
+
+
+def drawn_problems(
+    settings: TrainSettings, problems: Sequence[Problem], position: int, size: int
+) -> list[Problem]:
+    """The `size` problems that follow `position` in the data's endless order."""
+    if not problems:
+        return []
+    seed = settings.run.seed if settings.batch.shuffle else None
+    if weights := settings.data.dataset_weights:
+        indices = mixture_indices(problems, weights, position, size, seed)
+    else:
+        indices = batch_indices(len(problems), position, size, seed)
+    return [problems[index] for index in indices]

@@ -27,6 +27,7 @@ from egrsd_ds.training.batch import Batch, Rollout
 from egrsd_ds.training.engine import Engine
 from egrsd_ds.training.measures import PhaseTimer, TokenMeans, sampler_checks
 from egrsd_ds.training.micro_batches import MicroBatcher
+from egrsd_ds.training.penalties import AddTerm, KlPenalty, Retention
 from egrsd_ds.training.queue import RolloutQueue
 from egrsd_ds.training.rollouts import RolloutWorker
 
@@ -72,7 +73,9 @@ class Stepper:
     teacher: Teacher
     engine: Engine
     reward_history: RewardStatistics = field(default_factory=RewardStatistics)
-    skips: bool = True  # the passes over rollouts whose advantage is 0
+    penalties: Sequence[KlPenalty] = ()  # more terms at the rollouts' tokens
+    retentions: Sequence[Retention] = ()  # more terms, on sequences of their own
+    skips: bool = True  # the passes over rollouts whose advantage is 0, where that has no loss
     updating: bool = False  # while it is, the weights belong to no whole step
 
     def run(
@@ -85,8 +88,8 @@ class Stepper:
         timer = PhaseTimer(self.batcher.world.device)
         with timer("sample"):  # grading starts as each rollout ends
             batch = self.queue.take(step, problems, stop)
-        if batch is None:
-            return None
+            if batch is None or not all(each.sample(step, stop) for each in self.retentions):
+                return None
         with timer("teacher"):
             batch = self.worker.with_earned_references(batch)
             scored = (
@@ -207,12 +210,16 @@ class Stepper:
             ):
                 members = {index: rollouts[index] for index in indices}
                 with ExitStack() as held:
+                    with timer("teacher"):
+                        penalties = [penalty.term(packed) for penalty in self.penalties]
                     teacher = self._teacher_view(members, held, timer)
                     if members:
-                        self._backward(members, packed, teacher, statistics, means)
+                        self._backward(members, packed, teacher, penalties, statistics, means)
                     else:
                         self.engine.backward_nothing()
-                    del teacher  # before the next is made
+                    del teacher, penalties  # before the next are made
+            for retention in self.retentions:
+                retention.accumulate(statistics.step, self.engine, means)
         return means
 
     def _teacher_view(
@@ -242,6 +249,7 @@ class Stepper:
         members: Mapping[int, Rollout],
         packed: Packed,
         teacher: TeacherScores | TeacherStates | None,
+        penalties: Sequence[AddTerm],
         statistics: BatchStatistics,
         means: TokenMeans,
     ) -> None:
@@ -262,6 +270,8 @@ class Stepper:
 
         def loss(head: Head, hidden: Tensor) -> Tensor:
             terms = loss_function(method)(head, hidden, inputs, method)
+            for add in penalties:
+                terms = add(terms, head, hidden)
             if cap := statistics.importance_cap:
                 old = self._tensor(np.concatenate([r.sampler_logprobs for r in members.values()]))
                 terms = importance_weighted(terms, head, hidden, packed.tokens, old, cap, method)

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +15,7 @@ from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import short_digest
+from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.architecture import hidden_size
@@ -36,6 +37,7 @@ from egrsd_ds.training.checkpoints import GENERATION, QUEUE, Checkpoint
 from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
 from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.micro_batches import MicroBatcher
+from egrsd_ds.training.penalties import KlPenalty, Retention
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.queue import RolloutQueue
 from egrsd_ds.training.queue_file import queue_bytes, read_queue
@@ -97,8 +99,15 @@ def build_trainer(
     grader: Grader | None,
     world: World,
     cleanup: ExitStack,
+    *,
+    retained: Sequence[Problem] = (),
+    always_samples: bool = False,
 ) -> Trainer:
-    """Load the model and wrap it. `grader` is None where rollouts are not graded."""
+    """Load the model and wrap it. `grader` is None where rollouts are not graded.
+
+    `retained` are the prompts of --retain, on rank 0. `always_samples` starts a sampler even if
+    the run needs none.
+    """
     method, model = settings.method.spec, _in_one_dtype(settings.model, world)
     rollout = choose_rollout(settings.rollout.rollout, world)
     config = engine_config(
@@ -133,7 +142,7 @@ def build_trainer(
     trainable.update_teacher(1)
 
     sampler = None
-    if method.samples or settings.loop.eval_steps:
+    if method.samples or settings.loop.eval_steps or settings.retention.retain or always_samples:
         fits = functools.partial(_step_fits, replace(settings, model=model), world)
         sampler = start_sampler(
             *(rollout, model, settings.rollout, source, world, cleanup),
@@ -161,6 +170,14 @@ def build_trainer(
     queue = RolloutQueue(worker, trainable, batcher, settings.batch.batch_size)
     teacher = Teacher(policy, trainable, other)
     stepper = Stepper(method, settings.optimizer, worker, queue, batcher, teacher, engine)
+    if coefficient := settings.method.kl_coef:
+        stepper.penalties = [KlPenalty(coefficient, method.score_temperature, policy, trainable)]
+        stepper.skips = False
+    if settings.retention.retain:
+        last = settings.optimizer.max_steps
+        stepper.retentions = [
+            Retention(settings.retention, retained, last, worker, trainable, batcher)
+        ]
     facts: dict[str, Any] = _facts(policy, world) | {
         "zero_stage": engine.stage,
         "rollout": sampler.name if sampler else "none",

@@ -13,6 +13,7 @@ from tests.support.runs import metrics
 
 VLLM = "--rollout vllm"
 NOT_READ_BY_SFT = ("--score-temperature", "--teacher-model", "--teacher ema or copy")
+NOT_READ_BY_SFT += ("--kl-coef", "--teacher-system-prompt")
 
 
 def changed_model():
@@ -37,6 +38,12 @@ TURNED_ON = {
     "--reward-function": {"reward_function": lambda text, row: len(text) % 3},
     "--reward-funcs": {"reward_funcs": [lengths]},
     "--lenient": {"lenient": True},
+    "--kl-coef": {"kl_coef": 0.1},
+    "--retain": {"retain": "demo-test", "retain_tokens": 3},
+    "--teacher-system-prompt": {"teacher_system_prompt": "hint"},
+    "--datasets": {"datasets": ["demo", "demo-test"], "dataset_weights": [1, 1]},
+    "--stop-on-harm": {"stop_on_harm": True},
+    "--guard false": {"guard": False},
     VLLM: {"rollout": "vllm"},
     "a model that no files hold": {"model": changed_model},
 }

@@ -1,12 +1,14 @@
 """This code beside the latest release's own: the same runs, files, names and flags."""
 
 import json
+import re
 import shutil
 
 import pytest
 
 from egrsd_ds import evaluate, train
 from egrsd_ds.cli.main import main
+from egrsd_ds.demo import MODEL_FOLDER
 from tests.support.models import random_adapter, small_model
 from tests.support.released import LATEST, run_released
 from tests.support.runs import assert_same_run, lines, metrics
@@ -36,6 +38,12 @@ RUNS = {name: SMALL | {"method": name, "save_steps": 2} | case for name, case in
 AHEAD = {"steps_per_generation": 4, "sampling_mask": True, "score_temperature": 1.5}
 RUNS["ahead"] = RUNS["reinforce"] | AHEAD | {"method": "egrsd"}
 EVALUATION = {"adapter": "egrsd/adapter", "benchmark": "rows.jsonl", "samples": 2, "limit": 3}
+
+# The demo's recipe has a template of its own, so this is the same model from a folder.
+_CHAT_TASK = {"model": "model", "reward_function": "reward.py:reward", "benchmark": "chats.jsonl"}
+CHATS = _CHAT_TASK | {"dataset": "chats.jsonl", "method": "reinforce", "batch_size": 2}
+CHATS |= {"max_completion_length": 3, "lora_rank": 2, "save_steps": 1}
+CHATS_EVALUATION = _CHAT_TASK | {"samples": 1, "max_new_tokens": 3}
 
 SURFACE = """
 import dataclasses, importlib, inspect, egrsd_ds
@@ -72,6 +80,8 @@ import json
 for name, settings in {RUNS}.items():
     egrsd_ds.train(output_dir=name, **settings)
 egrsd_ds.evaluate(output_dir="eval", **{EVALUATION})
+egrsd_ds.train(output_dir="chats", max_steps=2, **{CHATS})
+egrsd_ds.evaluate(output_dir="chats-eval", **{CHATS_EVALUATION})
 json.dump(surface(), open("surface.json", "w"))
 """
 
@@ -83,6 +93,9 @@ def released(tmp_path_factory):
     random_adapter(work / "start")
     rows = [{"problem": f"{n}+2+1+3", "solution": f"\\boxed{{{n + 6}}}"} for n in range(6)]
     (work / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    shutil.copytree(MODEL_FOLDER, work / "model")
+    chats = [row | {"problem": [{"role": "user", "content": row["problem"]}]} for row in rows]
+    (work / "chats.jsonl").write_text("".join(json.dumps(row) + "\n" for row in chats))
     (work / "reward.py").write_text("def reward(text, row): return row['solution'] in text")
     return work, run_released(LATEST, SCRIPT, code, work)
 
@@ -100,7 +113,8 @@ def test_a_seed_gives_the_releases_run(name, work, tmp_path):
     assert_same_run(tmp_path, work / name)
     assert lines(tmp_path / "rollouts.jsonl") == lines(work / name / "rollouts.jsonl")
     assert max(metrics(tmp_path, "grad_norm")) > 0
-    assert [row.keys() for row in metrics(tmp_path)] == [row.keys() for row in metrics(work / name)]
+    for row, before in zip(metrics(tmp_path), metrics(work / name), strict=True):
+        assert row.keys() - {"harmed", "reward_std"} == before.keys()
 
 
 @pytest.mark.parametrize("name", ["egrsd", "cl-egrsd", "sdpo", "ahead"])
@@ -132,6 +146,33 @@ def test_its_evaluation_goes_on_and_compares_with_a_new_one(work, tmp_path, caps
         == 0
     )
     assert "paired 95% intervals" in capsys.readouterr().out
+
+
+def test_its_chat_rows_keep_their_instruction_and_those_of_new_work_get_none(
+    work, tmp_path, messages
+):
+    def asked(run):
+        return lines(run / "rollouts" / "step-2.jsonl")[0]["messages"][0]["content"]
+
+    later = shutil.ignore_patterns("adapter", "checkpoint-2")
+    for name, given in (("flags", CHATS), ("recipe", {"recipe": "chats/config.yaml"})):
+        run = shutil.copytree(work / "chats", tmp_path / name, ignore=later)
+        train(**given, max_steps=2, save_rollouts=True, output_dir=run, resume=True)
+        assert_same_run(run, work / "chats")
+        assert "\\boxed{}" in asked(run)
+    evaluate(output_dir="chats-eval", **CHATS_EVALUATION)
+    assert "already complete" in messages.text
+    kept = evaluate(adapter="chats/adapter", output_dir=tmp_path / "kept", **CHATS_EVALUATION).last
+    assert "per_benchmark" not in kept.protocol
+
+    new = tmp_path / "new"
+    train(**CHATS, max_steps=1, output_dir=new)
+    train(**CHATS, max_steps=2, save_rollouts=True, output_dir=new, resume=True)
+    assert re.fullmatch(r"[\d+]+", asked(new))
+    for given in ({"adapter": new / "adapter"}, {}):
+        folder = tmp_path / f"eval-{len(given)}"
+        evaluate(**given, **CHATS_EVALUATION, output_dir=folder)
+        assert lines(folder / "samples.jsonl")[0]["wording"] == {"student_template": "{problem}"}
 
 
 def test_every_name_default_and_flag_is_still_there(work):

@@ -42,11 +42,29 @@ def step_loss(model, rows, step, config):
             ratio = (advantage.sign() * (teacher.gather(1, tokens)[:, 0] - logprobs.detach())).exp()
             gate = (1 - config["gamma"] * entropy / largest).clamp(0.1, 1)
             loss = -advantage * ratio.clamp(0.8, 1.2) * gate * logprobs
+        if config["kl_coef"]:
+            with torch.no_grad(), model.disable_adapter():
+                base = distributions(model, row["tokens"], row["loss_mask"])
+            loss = loss + config["kl_coef"] * (student.exp() * (student - base)).sum(-1)
         if row["policy_version"] < step - 1:
             sampler = torch.tensor(row["logprobs"])[has_loss]
             loss = loss * (logprobs.detach() - sampler).exp().clamp(max=config["importance_cap"])
         losses.append(loss)
     return torch.cat(losses).mean()
+
+
+def retention_loss(model, rows):
+    terms = []
+    for row in rows:
+        with torch.no_grad(), model.disable_adapter():
+            base = distributions(model, row["tokens"], row["loss_mask"])
+        student = distributions(model, row["tokens"], row["loss_mask"])
+        terms.append((base.exp() * (base - student)).sum(-1))
+    return torch.cat(terms).mean()
+
+
+def saved(run, name):
+    return list(map(json.loads, (run / "rollouts" / f"{name}.jsonl").read_text().splitlines()))
 
 
 def replay(model_folder, run, output):
@@ -61,13 +79,19 @@ def replay(model_folder, run, output):
     adam = torch.optim.AdamW(
         weights, config["learning_rate"], eps=config["adam_epsilon"], weight_decay=0
     )
+    losses = []
     for step in range(1, config["max_steps"] + 1):
-        lines = (run / "rollouts" / f"step-{step}.jsonl").read_text().splitlines()
-        step_loss(model, list(map(json.loads, lines)), step, config).backward()
+        loss = step_loss(model, saved(run, f"step-{step}"), step, config)
+        if config["retain"]:
+            retained = retention_loss(model, saved(run, f"retained-{step}"))
+            loss = loss + config["retain_weight"] * retained
+        loss.backward()
+        losses.append(loss.item())
         torch.nn.utils.clip_grad_norm_(weights, config["max_grad_norm"])
         adam.step()
         adam.zero_grad()
     model.save_pretrained(output)
+    (output / "losses.json").write_text(json.dumps(losses))
 
 
 if __name__ == "__main__":

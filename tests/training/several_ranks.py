@@ -1,6 +1,7 @@
 """Everything of `test_ranks.py` that needs several ranks, in one job."""
 
 import json
+import math
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,11 +11,12 @@ import torch.distributed as dist
 from peft import PeftModel
 from transformers import AutoModelForCausalLM
 
-from egrsd_ds import UserError, train
+from egrsd_ds import UserError, audit, train
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.demo.task import demo_problems
 from egrsd_ds.launch import launch_layout
 from egrsd_ds.models import verification
+from egrsd_ds.training.guard import probe
 from egrsd_ds.training.step import Stepper
 from tests.support.runs import adapter_weights, relative_distance
 
@@ -47,6 +49,20 @@ def objects(folder, start, deepspeed):
     result = train(**given, model=model, dataset=rows, output_dir=folder)
     live = {k.replace(".default", ""): x for k, x in model.state_dict().items() if "lora_" in k}
     return relative_distance(live, adapter_weights(result.adapter))
+
+
+def held_and_guarded(folder):
+    """Every term that holds the student, a mixture and the guard's own passes, under ZeRO-3."""
+    given = RUN | {"deepspeed": "zero3", "max_completion_length": 12, "learning_rate": 5e-3}
+    given |= {"retain": "demo-test", "retain_batch_size": 2, "retain_tokens": 6, "kl_coef": 0.5}
+    given |= {"datasets": ["demo", "demo-test"], "dataset_weights": [2, 1], "group_size": 4}
+    with patch.object(probe, "_FLUENT", math.inf):
+        train(**given, output_dir=folder)
+
+
+def audited(folder):
+    sizes = {"audit_problems": 2, "audit_references": "sibling", "audit_replies": 1}
+    return audit(**sizes, max_completion_length=40, output_dir=folder).numbers
 
 
 def received_in_a_step(folder):
@@ -117,7 +133,9 @@ def main(root, start):
         micro_batch_size=2,
         output_dir=root / "sdpo",
     )
+    held_and_guarded(root / "held")
     found = {
+        "audit": audited(root / "audit"),
         "written back": [
             objects(root / f"objects-{stage}", start, stage) for stage in ("zero2", "zero3")
         ],

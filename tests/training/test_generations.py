@@ -131,7 +131,7 @@ def test_rollouts_that_are_too_stale_draw_a_warning(tmp_path, messages):
 
 def test_preflight_samples_a_whole_generation(capsys, sampled):
     assert main(["train", "--preflight", "--steps-per-generation=3", "--batch-size=2"]) == 0
-    assert sampled == [6] and "was for 3 steps" in capsys.readouterr().out
+    assert sampled[-1] == 6 and "was for 3 steps" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

@@ -45,21 +45,12 @@ def test_gold_answers_that_are_never_met(tmp_path, messages):
         ({"max_completion_length": 8, "force_answer": 4, "batch_size": 64}, set()),
         ({"stop_token": "</think>"}, {"form"}),  # it ends its turn with no answer
         ({"teacher_model": "demo", "reference": "none"}, {"teacher"}),
-        ({"learning_rate": 0.02, "max_steps": 12, "max_completion_length": 48}, {"collapse"}),
     ],
     ids=str,
 )
 def test_a_fault_gets_its_own_diagnosis(given, faults, tmp_path, messages):
     train(**{"max_steps": 1} | given, output_dir=tmp_path)
-    found = diagnosed(messages)
-    assert faults <= found if "collapse" in faults else found == faults
-
-
-@pytest.mark.long
-def test_a_collapse_under_a_worse_teacher_names_the_teacher(tmp_path, messages):
-    train(method="sdpo", output_dir=tmp_path)  # the demo model cannot use a bare answer
-    assert "collapse" in diagnosed(messages)
-    assert "copies its teacher" in messages.text and "--sibling-reasoning true" in messages.text
+    assert diagnosed(messages) == faults
 
 
 @pytest.mark.parametrize("mask", [False, True])

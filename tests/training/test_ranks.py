@@ -4,12 +4,14 @@ import json
 
 import pytest
 
+from egrsd_ds.auditing.summary import as_metrics
 from tests.support.runs import (
     ROOT,
     adapter_weights,
     assert_same_run,
     launch_command,
     lines,
+    metrics,
     relative_distance,
     started,
 )
@@ -36,7 +38,7 @@ def reports(folder, name):
     return [json.loads(file.read_text())[name] for file in sorted(folder.glob("rank-*.json"))]
 
 
-@pytest.mark.parametrize("name", ["paths", "sdpo", "objects-zero2", "objects-zero3"])
+@pytest.mark.parametrize("name", ["paths", "sdpo", "objects-zero2", "objects-zero3", "held"])
 def test_each_rollout_is_trained_once_and_saved_once(name, jobs):
     assert_same_run(jobs[3] / name, jobs[1] / name)
     three, one = (lines(jobs[ranks] / name / "rollouts" / "step-2.jsonl") for ranks in (3, 1))
@@ -44,6 +46,18 @@ def test_each_rollout_is_trained_once_and_saved_once(name, jobs):
     for found, expected in zip(three, one, strict=True):
         assert found.pop("logprobs") == pytest.approx(expected.pop("logprobs"), abs=1e-4)
         assert found == expected
+
+
+def test_what_holds_and_guards_the_student_measures_the_same(jobs):
+    for name in ("kl", "retain_kl", "ordinary_kl", "dataset/demo/share"):
+        three, one = (metrics(jobs[ranks] / "held", name)[-1] for ranks in (3, 1))
+        assert three == pytest.approx(one, rel=1e-3) and one > 1e-5
+
+
+def test_an_audit_is_the_same_with_more_ranks_than_problems(jobs):
+    (one,), three = reports(jobs[1], "audit"), reports(jobs[3], "audit")
+    assert three[0] == three[1] == three[2] and "sibling" in one["references"]
+    assert as_metrics(three[0]) == pytest.approx(as_metrics(one), abs=1e-3)
 
 
 def test_every_rank_gets_the_trained_adapter_in_its_own_model(jobs):

@@ -77,10 +77,11 @@ def test_a_step_with_no_advantage_at_all_is_still_diagnosed(tmp_path, messages, 
     assert "every answer is wrong" in messages.text
 
 
-def test_preflight_skips_nothing(sequences):
+def test_preflight_skips_nothing(outcomes):
     flags = ["--method=grpo", "--batch-size=2", "--max-completion-length=4"]
     assert main(["train", "--preflight", *flags]) == 0
-    assert sequences["student"] == 16
+    (step,) = outcomes
+    assert not any(step.advantages) and len(step.trained) == 16
 
 
 @pytest.mark.long

@@ -1,18 +1,27 @@
-"""`--preflight`: what one step shows about a run, before it is paid for."""
+"""`--preflight`: a small audit of the run's own teacher, and one step taken in memory."""
 
+import logging
 import math
 import textwrap
 from collections.abc import Sequence
 from datetime import timedelta
 from statistics import median
+from typing import TYPE_CHECKING
 
+from egrsd_ds.auditing.summary import as_text
+from egrsd_ds.config.audit_settings import AuditSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.training.health import Health
-from egrsd_ds.training.metrics import step_metrics
+from egrsd_ds.jobs.job import start_job
+from egrsd_ds.training.run import MEMORY_REMEDIES, in_memory, layout_line, prepare
 from egrsd_ds.training.schedule import next_batches
-from egrsd_ds.training.trainer import Trainer
 
+if TYPE_CHECKING:
+    from egrsd_ds.training.trainer import Trainer
+
+logger = logging.getLogger(__name__)
+
+_SMALL = AuditSettings(audit_problems=16, audit_references=("none",))
 _SHARES = {
     "accuracy": "correct",
     "unanswered": "with no final answer",
@@ -21,10 +30,27 @@ _SHARES = {
 }
 
 
-def first_step_report(
-    settings: TrainSettings, trainer: Trainer, problems: Sequence[Problem]
-) -> str:
-    """Take a step and describe it. Every rank must call this; only rank 0 has `problems`."""
+def preflight(settings: TrainSettings) -> str:
+    """The report. Nothing is written or logged. Under a launcher, every rank calls it."""
+    settings = in_memory(settings)
+    with start_job(settings.run, MEMORY_REMEDIES) as job:
+        inputs, datasets, grader, trainer = prepare(job, settings)
+
+        from egrsd_ds.auditing.examine import examine
+
+        settings, problems, verdicts = inputs.settings, datasets.problems, []
+        logger.info("Trying %s\n%s", settings.model.model, layout_line(trainer.facts))
+        if settings.method.spec.samples:  # first, while no weight has changed
+            parts = settings.teacher_prompts, trainer, grader, problems, job.stop
+            verdicts = [as_text(examine(inputs, _SMALL, *parts))]
+            verdicts.append("`egrsd audit` tries more problems, and every other reference.")
+        return "\n\n".join([_first_step(settings, trainer, problems), *verdicts])
+
+
+def _first_step(settings: TrainSettings, trainer: "Trainer", problems: Sequence[Problem]) -> str:
+    from egrsd_ds.training.health import Health
+    from egrsd_ds.training.metrics import step_metrics
+
     batches = next_batches(settings, problems, 1, 0)
     trainer.stepper.skips = False  # a later step may have nothing to skip, and must fit too
     outcome = trainer.stepper.run(1, batches)
@@ -54,9 +80,7 @@ def first_step_report(
             f"entropy is {metrics['student_entropy']:.2f} nats"
         )
     if "abs_log_ratio" in metrics:
-        lines.append(f"Teacher   {metrics['abs_log_ratio']:.3g} nats a token from the student")
+        lines.append(f"Ratio     {metrics['abs_log_ratio']:.3g} nats a token, teacher to student")
     findings = Health(settings, trainer.facts["dtype"]).findings(outcome, metrics, last=True)
-    lines += ["", *(textwrap.fill(f"Warning: {text}", 100) for text in findings.values())]
-    if not findings:
-        lines.append("This step shows nothing that would keep the run from learning.")
+    lines += (textwrap.fill(f"Warning: {text}", 100) for text in findings.values())
     return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""`egrsd audit`: whether a teacher will help, measured before anything is trained."""

@@ -1,0 +1,100 @@
+"""The references that an audit can try, and the placebo for each."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+from egrsd_ds.config.method_types import WITH_SIBLING, Distillation, Sdpo, TeacherMethod
+from egrsd_ds.config.prompts import TeacherPromptSettings
+from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.training.batch import Batch
+from egrsd_ds.training.references import Reference, earned_references, given_reference
+from egrsd_ds.training.rollouts import RolloutWorker
+
+References = Mapping[int, Reference | None]  # by rollout
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One thing that the teacher could be shown."""
+
+    name: str
+    kind: str  # as --audit-references names it
+    method: TeacherMethod  # one that shows it
+    flags: str  # those of `train` that select it
+    configured: bool = False  # it is the run's own
+
+
+def candidates(
+    settings: TrainSettings, wording: TeacherPromptSettings, size: int, only: Collection[str]
+) -> list[Candidate]:
+    """The run's own first. `size` is the number of rollouts for each problem."""
+    run, found = settings.method.spec, list[Candidate]()
+    usual = run if isinstance(run, TeacherMethod) else Distillation()
+    for each in _all(settings, replace(usual, group_size=size), wording):
+        same_text = each.method.sibling_reasoning == usual.sibling_reasoning
+        if each.method.reference == run.context and same_text:
+            found.insert(0, replace(each, configured=True))
+        elif each.kind and (not only or each.kind in only):
+            found.append(each)
+    return found
+
+
+def _all(
+    settings: TrainSettings, usual: TeacherMethod, wording: TeacherPromptSettings
+) -> Iterator[Candidate]:
+    def candidate(name: str, kind: str, reference: str, whole: bool | None = None) -> Candidate:
+        whole = usual.sibling_reasoning if whole is None else whole
+        flags = f"--reference {reference}"
+        if reference in WITH_SIBLING:
+            flags += f" --sibling-reasoning {str(whole).lower()}"
+        method = replace(usual, reference=reference, sibling_reasoning=whole)
+        return Candidate(name, kind, method, flags)
+
+    for name in ("solution", "answer", "sibling"):
+        yield candidate(name, name, name)
+    other = "sibling_reply" if usual.sibling_reasoning else "sibling_with_reasoning"
+    yield candidate(other, "sibling", "sibling", not usual.sibling_reasoning)
+    if settings.grading.reward_function:
+        yield candidate("feedback", "feedback", "feedback")
+    if settings.method.teacher_model or wording.has_context:
+        name = "teacher_model" if settings.method.teacher_model else "context"
+        yield candidate(name, name, "none")
+    # These two are tried only by a run that uses them.
+    yield candidate("sibling+feedback", "", "sibling+feedback")
+    yield replace(candidate("concise", "", "concise"), flags="--method crisp")
+
+
+def is_sdpos_default(candidate: Candidate) -> bool:
+    """Whether `--method sdpo` shows the teacher this, with no other flag."""
+    method = candidate.method
+    return method.reference in WITH_SIBLING and method.sibling_reasoning == Sdpo().sibling_reasoning
+
+
+def references_of(candidate: Candidate, batch: Batch, worker: RolloutWorker) -> References:
+    """What training would show for each rollout of the whole batch. Every rank must call this."""
+    method = candidate.method
+    if method.grades_first:
+        texts = {i: worker.source.text(r.trajectory.response) for i, r in batch.rollouts.items()}
+        found = earned_references(batch, texts, method, worker.prompts.student.marks)
+    elif method.reference in ("solution", "answer"):
+        given = {i: given_reference(method.reference, x) for i, x in batch.problems.items()}
+        found = {i: each if each and each.solution else None for i, each in given.items()}
+    else:
+        found = dict.fromkeys(batch.rollouts, Reference())
+    return batch.world.union(found)
+
+
+def placebos(references: References, size: int) -> References:
+    """For each rollout, the reference of the next problem whose own differs from this problem's.
+
+    A rollout gets none if it has no reference, or if all the others say the same.
+    """
+    by_problem: dict[int, list[Reference]] = {}
+    for index, reference in references.items():
+        if reference is not None:
+            by_problem.setdefault(index // size, []).append(reference)
+    order, swapped = list(by_problem), {}
+    for at, problem in enumerate(order):
+        later = (by_problem[other][0] for other in (*order[at + 1 :], *order[:at]))
+        swapped[problem] = next((x for x in later if x not in by_problem[problem]), None)
+    return {i: reference and swapped[i // size] for i, reference in references.items()}
