@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: install demo example lint test test-long test-vllm test-wheel bench docs figures
+.PHONY: install demo example example-chat lint test test-long test-vllm test-wheel bench docs figures
 
 install: .venv/.installed
 
@@ -39,6 +39,16 @@ example: install
 	$(BIN)/egrsd eval --adapter $(EXAMPLE)/adapter --base --output-dir $(EXAMPLE)/eval
 	$(BIN)/egrsd compare $(EXAMPLE)/eval --output-dir $(EXAMPLE)/comparison
 	$(BIN)/python examples/reading/breakdown.py $(EXAMPLE)/eval
+
+CHAT := runs/$(shell date +%Y%m%d-%H%M%S)-example-chat
+
+example-chat: install
+	$(BIN)/python examples/json_calls/make_data.py
+	$(BIN)/egrsd audit --recipe examples/json_calls/recipe.yaml --audit-problems 16 --output-dir $(CHAT)/audit
+	$(BIN)/egrsd train --recipe examples/json_calls/recipe.yaml --stop-on-harm --output-dir $(CHAT)
+	$(BIN)/egrsd eval --adapter $(CHAT)/adapter --base --output-dir $(CHAT)/eval
+	$(BIN)/egrsd compare $(CHAT)/eval --output-dir $(CHAT)/comparison
+	$(BIN)/egrsd export --adapter $(CHAT)/adapter --output-dir $(CHAT)/merged
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""Draws the manual's two images from a run of the demo: `make figures`. It needs chromium."""
+"""Draws the manual's images from the demo: `make figures`. It needs chromium."""
 
 import os
 import tempfile
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from matplotlib.ticker import PercentFormatter
 
-from egrsd_ds import evaluate, train
+from egrsd_ds import audit, evaluate, train
 from egrsd_ds.config.diagnose_settings import resolve_diagnosis
 from egrsd_ds.diagnostics.run import diagnose
 from egrsd_ds.evaluation.run import EvalResult
@@ -47,9 +47,18 @@ def screenshot(report: Path) -> None:
         raise SystemExit(f"The page did not load cleanly: {trouble}")
 
 
+def audit_page(report: Path) -> None:
+    with chromium() as browser:
+        page, _ = open_page(browser, report)
+        end = page.locator("#reference-0").bounding_box()
+        area = {"x": 0, "y": 0, "width": 1180, "height": end["y"] + end["height"] + 8}
+        page.screenshot(path=IMAGES / "audit.png", clip=area, full_page=True)
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
+        audit_page(audit().report.resolve())
         run = train(save_steps=10, output_dir="demo").output_dir
         learning_curve(run, evaluate(run=run, base=True))
         screenshot(diagnose(resolve_diagnosis(quick=True, gamma=0.8)).report.resolve())

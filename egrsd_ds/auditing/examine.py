@@ -52,7 +52,9 @@ def examine(
         else:
             done.append(outcome)
     tokenizer = trainer.stepper.worker.source.tokenizer
-    return world.broadcast(lambda: _numbers(settings, student, done, skipped, tokenizer))
+    return world.broadcast(
+        lambda: _numbers(settings, student, done, skipped, tokenizer, inputs.refusal)
+    )
 
 
 def _numbers(
@@ -61,12 +63,13 @@ def _numbers(
     trials: Sequence[Trial],
     skipped: dict[str, str],
     tokenizer: Any,
+    refusal: str | None = None,
 ) -> dict[str, Any]:
     gate, signal = _gate(settings), signal_of(student)
     tried: dict[Candidate, Figures] = {
         trial.candidate: figures_of(student, trial, gate, tokenizer) for trial in trials
     }
-    run, findings = judge(settings, signal, tried)
+    run, findings = judge(settings, signal, tried, refusal)
     references = {
         trial.candidate.name: {
             **dataclasses.asdict(findings[trial.candidate.name]),

@@ -30,9 +30,12 @@ def candidates(
     """The run's own first. `size` is the number of rollouts for each problem."""
     run, found = settings.method.spec, list[Candidate]()
     usual = run if isinstance(run, TeacherMethod) else Distillation()
+    # Only a reward function gives feedback.
+    has_no_feedback = run.context == "sibling+feedback" and not settings.grading.reward_function
+    context = "sibling" if has_no_feedback else run.context
     for each in _all(settings, replace(usual, group_size=size), wording):
         same_text = each.method.sibling_reasoning == usual.sibling_reasoning
-        if each.method.reference == run.context and same_text:
+        if each.method.reference == context and same_text:
             found.insert(0, replace(each, configured=True))
         elif each.kind and (not only or each.kind in only):
             found.append(each)

@@ -66,7 +66,7 @@ def audit(settings: TrainSettings | None = None, /, **given: Any) -> AuditResult
             job.broadcast(lambda: _locked_folder(job))
         loop = replace(settings.loop, eval_steps=0)
         bare = replace(in_memory(replace(settings, loop=loop)), retention=RetentionSettings())
-        inputs, datasets, grader, trainer = prepare(job, bare, always_samples=True)
+        inputs, datasets, grader, trainer = prepare(job, bare, auditing=True)
 
         from egrsd_ds.auditing.examine import examine
 

@@ -29,9 +29,12 @@ class Finding:
 
 
 def judge(
-    settings: TrainSettings, signal: Signal, tried: Mapping[Candidate, Figures]
+    settings: TrainSettings, signal: Signal, tried: Mapping[Candidate, Figures], refusal: str | None
 ) -> tuple[Finding, dict[str, Finding]]:
-    """The finding on the run, and that on each reference by name."""
+    """The finding on the run, and that on each reference by name.
+
+    `refusal` is why `train` would not take the data with these settings, if it would not.
+    """
     verdicts = {each: _on_teacher(settings, signal, figures) for each, figures in tried.items()}
     helping = [each for each, (verdict, _) in verdicts.items() if verdict == HELPS]
     best = max(helping, key=lambda each: _merit(each, tried[each]), default=None)
@@ -45,6 +48,8 @@ def judge(
         )
         for each, (verdict, reason) in verdicts.items()
     }
+    if refusal:
+        return Finding(UNCLEAR, f"Training would not start: {refusal}", instead), findings
     own = next((each for each in tried if each.configured), None)
     teacher = (findings[own.name], tried[own]) if own else None
     return _on_run(settings, signal, teacher, instead), findings

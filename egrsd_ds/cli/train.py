@@ -72,7 +72,7 @@ def main(argv: list[str]) -> int:
 
     result = train(settings)
     if result.harm and result.stop_signal is None:  # `train` has said so, and that comes last
-        return int(result.adapter is None)
+        return int(settings.loop.stop_on_harm)
     folder = shlex.quote(str(result.output_dir))
     if result.adapter is None:
         config = shlex.quote(str(result.output_dir / SETTINGS))

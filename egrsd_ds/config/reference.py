@@ -2,6 +2,7 @@
 
 import json
 
+from egrsd_ds.config.audit_settings import AuditSettings
 from egrsd_ds.config.eval_settings import EvalSettings
 from egrsd_ds.config.fields import Section, Setting, flag, settings_of
 from egrsd_ds.config.other_trainers import as_markdown
@@ -74,6 +75,7 @@ def _table(section: type[Section], commands: str) -> str:
 
 def reference() -> str:
     groups = {"`train`": TrainSettings.sections(), "`eval`": EvalSettings.sections()}
+    groups["`audit`, which also takes those of `train`"] = {"audit": AuditSettings}
     sections = dict.fromkeys(section for group in groups.values() for section in group.values())
     tables = [
         _table(section, " and ".join(name for name in groups if section in groups[name].values()))

@@ -22,7 +22,7 @@ from egrsd_ds.data.mixture import load_mixture
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started
-from egrsd_ds.errors import UserError, without_advice
+from egrsd_ds.errors import Unreachable, UserError, without_advice
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
 from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.jobs.job import Job
@@ -49,6 +49,7 @@ class TrainInputs:
     started: str  # rank 0's clock, for a template that prints the date
     examples: Sequence[Problem] = ()  # of --teacher-examples
     graders: Mapping[str, GradingSettings] = field(default_factory=dict)  # benchmarks' own
+    refusal: str | None = None  # in an audit: why training would not take this data
     accepted_changes: Sequence[str] = ()  # of the inputs, in the whole life of the run
     checkpoint: Checkpoint | None = None
     damaged: Sequence[Path] = ()
@@ -69,9 +70,11 @@ def fields_needed(settings: TrainSettings) -> frozenset[str]:
     return needed_fields(settings.method.spec, own_reward, settings.data.require)
 
 
-def read_problems(settings: TrainSettings, data: DataSettings) -> ProblemSet:
-    """`data`, with the columns that the run's method and reward need. Logs nothing."""
-    needs, own_reward = fields_needed(settings), settings.grading.custom
+def read_problems(
+    settings: TrainSettings, data: DataSettings, needs: frozenset[str] | None = None
+) -> ProblemSet:
+    """The rows of `data` with what the run `needs`, by default for its method. Logs nothing."""
+    needs, own_reward = fields_needed(settings) if needs is None else needs, settings.grading.custom
     load = functools.partial(
         load_problems,
         need_answer="answer" in needs,
@@ -127,6 +130,16 @@ def _choose_reading(settings: TrainSettings) -> tuple[ProblemSet, str | None]:
     return data, None
 
 
+def _for_an_audit(settings: TrainSettings) -> tuple[ProblemSet, str | None]:
+    """The run's rows. If none suits its method, any rows, and why training would refuse them."""
+    try:
+        return read_problems(settings, settings.data), None
+    except Unreachable:
+        raise
+    except UserError as error:
+        return read_problems(settings, settings.data, frozenset()), str(error)
+
+
 def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
     logger.info("%s", data.summary())
     for warning in data.warnings:
@@ -141,7 +154,9 @@ def _announced(settings: TrainSettings, data: ProblemSet) -> ProblemSet:
     return data
 
 
-def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainInputs:
+def read_inputs(
+    job: Job, settings: TrainSettings, datasets: Datasets, *, auditing: bool = False
+) -> TrainInputs:
     """Fill `datasets`, and lock --output-dir."""
     locate(settings.model.model)
     dashboards.chosen(settings.loop.report_to)
@@ -155,17 +170,12 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
         date = settings.prompts.prompt_date or date
         settings = replace(settings, prompts=replace(settings.prompts, prompt_date=date))
     contents = training_contents(settings)
-    if examples := read_examples(settings.teacher_prompts.teacher_examples):
-        turns = [(example.problem, example.solution) for example in examples]
-        contents["teacher_examples"] = {"its rows": short_digest(turns)}
-    if settings.retention.retain:
-        retained = retained_problems(settings.retention.retain)
-        logger.info("Retaining %s", retained.summary())
-        for warning in retained.warnings:
-            logger.warning("--retain: %s", without_advice(warning, lambda text: "--" in text))
-        datasets.retained = retained.problems
-        contents["retain"] = {"its rows": retained.fingerprint[:12]}
-    data, reread = _choose_reading(settings)
+    examples = _read_small_sets(settings, datasets, contents)
+    reread = refusal = None
+    if auditing:
+        data, refusal = _for_an_audit(settings)
+    else:
+        data, reread = _choose_reading(settings)
     datasets.problems = problems = _announced(settings, data).problems
     if settings.prompts.wrap_chats is False and not any(each.is_chat for each in problems):
         settings = replace(settings, prompts=replace(settings.prompts, wrap_chats=None))
@@ -189,7 +199,7 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
         datasets.benchmarks.graders if datasets.benchmarks and settings.loop.eval_steps else {}
     )
     inputs = TrainInputs(
-        settings, data.fingerprint, graded, contents, local_time(), examples, graders
+        settings, data.fingerprint, graded, contents, local_time(), examples, graders, refusal
     )
     if settings.run.folder is None:
         return inputs
@@ -201,6 +211,23 @@ def read_inputs(job: Job, settings: TrainSettings, datasets: Datasets) -> TrainI
     return replace(
         inputs, contents=contents, accepted_changes=accepted, checkpoint=checkpoint, damaged=damaged
     )
+
+
+def _read_small_sets(
+    settings: TrainSettings, datasets: Datasets, contents: Contents
+) -> Sequence[Problem]:
+    """Return --teacher-examples and put --retain into `datasets`. `contents` gets both digests."""
+    if examples := read_examples(settings.teacher_prompts.teacher_examples):
+        turns = [(example.problem, example.solution) for example in examples]
+        contents["teacher_examples"] = {"its rows": short_digest(turns)}
+    if settings.retention.retain:
+        retained = retained_problems(settings.retention.retain)
+        logger.info("Retaining %s", retained.summary())
+        for warning in retained.warnings:
+            logger.warning("--retain: %s", without_advice(warning, lambda text: "--" in text))
+        datasets.retained = retained.problems
+        contents["retain"] = {"its rows": retained.fingerprint[:12]}
+    return examples
 
 
 def _benchmarks(settings: TrainSettings) -> Benchmarks | None:

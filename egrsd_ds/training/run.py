@@ -108,18 +108,19 @@ def in_memory(settings: TrainSettings) -> TrainSettings:
 
 
 def prepare(
-    job: Job, settings: TrainSettings, *, always_samples: bool = False
+    job: Job, settings: TrainSettings, *, auditing: bool = False
 ) -> tuple[TrainInputs, Datasets, Grader | None, "Trainer"]:
     """The checked settings, the data, the grader and the loaded model.
 
-    With `always_samples` there is a sampler and a grader even for a method that needs none.
+    For `auditing` there is a sampler and a grader even if the method needs none, and the rows need
+    not suit the method.
     """
     datasets = Datasets()
-    inputs = job.broadcast(lambda: read_inputs(job, settings, datasets))
+    inputs = job.broadcast(lambda: read_inputs(job, settings, datasets, auditing=auditing))
     # Rank 0's settings hold for all, but objects do not travel: each rank was given its own.
     settings = inputs.settings.with_objects_of(settings)
     grader = None
-    if inputs.graded or settings.loop.eval_steps or always_samples:
+    if inputs.graded or settings.loop.eval_steps or auditing:
         grader = job.cleanup.enter_context(WatchedGrader(settings.grading, inputs.graders))
 
     with importing("torch", "transformers", "peft", "deepspeed"):
@@ -150,7 +151,7 @@ def prepare(
         *(settings, source, teacher, prompts, episode),
         *(grader if inputs.graded else None, job.world, job.cleanup),
         retained=datasets.retained,
-        always_samples=always_samples,
+        always_samples=auditing,
     )
     for policy in {trainer.stepper.teacher.student, trainer.stepper.teacher.policy}:
         policy.register_forward_pre_hook(lambda *_: note_progress())

@@ -64,7 +64,7 @@ def test_the_command_judges_each_reference_and_writes_no_run(tmp_path, capsys):
 def test_sdpos_defaults_harm_and_the_flags_name_a_teacher_that_helps(tmp_path):
     given = {"method": "sdpo", "group_size": 4}
     done = audit(**given, audit_problems=24, audit_references="solution", output_dir=tmp_path)
-    assert verdicts(done) == {"sibling+feedback": "harms", "solution": "helps"}
+    assert verdicts(done) == {"sibling": "harms", "solution": "helps"}
     assert (done.verdict, done.numbers["run"]["flags"]) == ("harms", "--reference solution")
     assert_flags_work(done, **given)
 
@@ -74,6 +74,13 @@ def test_another_rows_solution_does_not_help(tmp_path):
     done = audit(dataset=shuffled, method="opsd", **OWN, output_dir=tmp_path)
     assert verdicts(done) == {"solution": "harms"} and done.verdict == "harms"
     assert done.numbers["run"]["flags"] == "--method grpo"
+
+
+def test_data_with_no_solutions_is_audited_with_what_it_has(tmp_path):
+    answers = [{"problem": row["problem"], "answer": row["answer"]} for row in rows()]
+    done = audit(dataset=answers, **OWN | {"audit_references": "answer"}, output_dir=tmp_path)
+    assert verdicts(done) == {"answer": "harms"} and "solution" in done.numbers["skipped"]
+    assert done.verdict == "unclear" and "has no solution column" in done.numbers["run"]["reason"]
 
 
 def test_the_figures_are_those_of_plain_passes(demo_adapter, tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import shutil
 import pytest
 import torch
 
-from egrsd_ds import evaluate, train
+from egrsd_ds import audit, evaluate, train
 from egrsd_ds.errors import UserError
 from egrsd_ds.rollout import startup
 from egrsd_ds.rollout.vllm_engine import VllmEngine
@@ -100,6 +100,20 @@ def test_greedy_evaluation_equals_the_hybrid_engines(demo_adapter, tmp_path):
         evaluate(adapter=demo_adapter, output_dir=tmp_path / engine, **settings)
     assert samples(tmp_path / "vllm") == samples(tmp_path / "hybrid")
     assert '"vllm"' in (tmp_path / "vllm" / "summary.json").read_text()
+
+
+def test_the_base_model_answers_for_the_teacher_and_for_retention(demo_adapter, tmp_path):
+    given = RUN | {"method": "opsd", "adapter": demo_adapter, "max_steps": 2, "temperature": 0}
+    given |= {"retain": "demo-test", "retain_tokens": 8}
+    for engine in ("vllm", "hybrid"):
+        train(**given | {"rollout": engine}, output_dir=tmp_path / engine)
+    found, expected = (metrics(tmp_path / engine) for engine in ("vllm", "hybrid"))
+    assert found[0]["teacher_check/teacher"] == expected[0]["teacher_check/teacher"] == 1
+    assert found[1]["retain_kl"] == pytest.approx(expected[1]["retain_kl"], rel=1e-3)
+    assert found[1]["logprob_gap"] < 1e-4  # the student was published again after the teacher
+    sizes = {"audit_problems": 12, "audit_references": "none"}
+    done = audit(rollout="vllm", method="opsd", **sizes, output_dir=tmp_path / "audit")
+    assert done.verdict == "helps"
 
 
 def test_tensor_parallelism_needs_its_ranks(tmp_path):

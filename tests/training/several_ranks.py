@@ -60,6 +60,17 @@ def held_and_guarded(folder):
         train(**given, output_dir=folder)
 
 
+def checked_teacher(folder):
+    """Another model, which ZeRO-3 has split, samples for the guard."""
+    given = {"method": "opsd", "teacher_model": "demo", "deepspeed": "zero3", "batch_size": 5}
+    given |= {"max_completion_length": 6, "reward_funcs": [spelling], "max_steps": 1}
+    train(**given, temperature=3, output_dir=folder)
+
+
+def spelling(completions, **_):
+    return [sum(text.encode()) % 7 for text in completions]
+
+
 def audited(folder):
     sizes = {"audit_problems": 2, "audit_references": "sibling", "audit_replies": 1}
     return audit(**sizes, max_completion_length=40, output_dir=folder).numbers
@@ -134,6 +145,7 @@ def main(root, start):
         output_dir=root / "sdpo",
     )
     held_and_guarded(root / "held")
+    checked_teacher(root / "checked")
     found = {
         "audit": audited(root / "audit"),
         "written back": [

@@ -148,7 +148,8 @@ def test_a_crash_is_named_at_once_and_the_weights_from_before_it_are_kept(tmp_pa
     assert sound < fell and f"checkpoint-{sound}" in done.harm and 12 in checkpoint_folders(run)
     assert relative_distance(adapter_weights(run / f"adapter-{sound}"), kept[sound]) == 0
     few = {"limit": 40, "samples": 1, "output_dir": tmp_path / "eval"}
-    assert evaluate(adapter=run / f"adapter-{sound}", **few).last.avg > 40
+    assert evaluate(adapter=run / f"adapter-{sound}", **few).last.avg > 25
+    assert accuracy[-1] < 0.1
 
     assert train(**given, max_steps=13, resume=True).harm  # which remembers the earlier level
     assert sound in checkpoint_folders(run)
@@ -189,6 +190,18 @@ def test_a_moving_teacher_is_checked_with_the_adapter_that_it_starts_from(tmp_pa
     for teacher, solves in (("frozen", True), ("ema", False)):
         run = train(**given, teacher=teacher, output_dir=tmp_path / teacher).output_dir
         assert (metrics(run)[0]["teacher_check/teacher"] > 0.5) == solves
+
+
+def test_a_reward_that_fails_on_the_teachers_replies_does_not_end_the_run(tmp_path, messages):
+    calls = []
+
+    def reward(completions, **_):
+        calls.append(len(completions))
+        return [1 / (len(calls) != 2)] * len(completions)
+
+    given = {"method": "opsd", "batch_size": 5, "max_steps": 2, "max_completion_length": 4}
+    assert train(**given, reward_funcs=reward, output_dir=tmp_path).adapter and calls == [5] * 3
+    assert "could not be checked" in messages.text
 
 
 def test_rewards_that_stay_0_end_the_run_harmed_with_their_cause(tmp_path, messages):

@@ -52,6 +52,8 @@ def test_what_holds_and_guards_the_student_measures_the_same(jobs):
     for name in ("kl", "retain_kl", "ordinary_kl", "dataset/demo/share"):
         three, one = (metrics(jobs[ranks] / "held", name)[-1] for ranks in (3, 1))
         assert three == pytest.approx(one, rel=1e-3) and one > 1e-5
+    three, one = (metrics(jobs[ranks] / "checked", "teacher_check/teacher") for ranks in (3, 1))
+    assert three == one and one[0] > 0
 
 
 def test_an_audit_is_the_same_with_more_ranks_than_problems(jobs):

@@ -58,7 +58,11 @@ class Guard:
             remedies.insert(0, held)
         if method.spec.baseline:
             remedies.append("a higher --kl-coef" if method.kl_coef else "--kl-coef 0.05")
-        if cause == "collapse" and could_mask(settings) and self._first.get("kept_mass", 1) < 0.9:
+        if (
+            cause == "collapse"
+            and could_mask(settings)
+            and (self._first.get("kept_mass") or 1) < 0.9
+        ):
             remedies.insert(0, "--sampling-mask")
         if cause == "drift":
             return (

@@ -51,6 +51,8 @@ def open_probe(
 ) -> Probe | None:
     """None if the base model does not answer such questions. Every rank must call this."""
     student = prompts.student
+    if not student.tokenizer.chat_template:
+        return None
     try:
         pairs: list[Pair] = [
             (

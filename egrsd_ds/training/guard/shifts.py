@@ -84,13 +84,11 @@ class Shift:
             return
         # The level that it fell from is kept, or a ruined model would become the new normal.
         self._shifted_for += 1
-        if self._shifted_for >= _RECOVERY_STEPS:
-            self.after = self._history.latest(
-                max(self._steps_for(_RECOVERY_VALUES), _RECOVERY_STEPS)
-            )
-            if self._size(self.before, self.after) < 0.5:
-                self._history, self.severity, self._shifted_for = History(), 0.0, 0
-                self._history.add(self.after)
+        steps = max(self._steps_for(_RECOVERY_VALUES), _RECOVERY_STEPS)
+        self.after = self._history.latest(min(steps, self._shifted_for + 1))
+        if self._shifted_for + 1 >= steps and self._size(self.before, self.after) < 0.5:
+            self._history, self.severity, self._shifted_for = History(), 0.0, 0
+            self._history.add(self.after)
 
     def _compare(self) -> None:
         history, self.severity = self._history, 0.0
@@ -106,4 +104,6 @@ class Shift:
             self._best = recent
 
     def _steps_for(self, values: int) -> int:
-        return math.ceil(values / self._history.latest(1).count)
+        return math.ceil(
+            values * len(self._history) / self._history.latest(len(self._history)).count
+        )

@@ -124,7 +124,10 @@ class RunawayLength:
         self._cut_off = Shift(lambda before, after: (after.mean - before.mean) / _CUT_OFF_RISE)
 
     def read(self, metrics: Metrics) -> Reading:
-        if not self._samples:
+        if not self._samples or None in (
+            metrics.get("completion_length"),
+            metrics.get("truncated"),
+        ):
             return Reading()
         length, share = metrics["completion_length"], metrics["truncated"]
         self._length.add(self._levels.other(metrics, "completion_length", _LENGTH_STD * length))
@@ -188,11 +191,11 @@ class NoSignal:
 
     def _is_empty(self, metrics: Metrics) -> bool:
         if not self._method.baseline:
-            return metrics.get("no_reference") == 1 and not metrics["accuracy"]
-        if metrics["accuracy"]:
+            return metrics.get("no_reference") == 1 and not metrics.get("accuracy")
+        if metrics.get("accuracy"):
             return False
-        if self._method.baseline == "group":
-            return metrics["advantage/zero"] == 1
+        if self._method.baseline == "group" or metrics.get("reward") is None:
+            return metrics.get("advantage/zero") == 1
         return metrics.get("reward_std") == 0 and (self._rollouts > 1 or not metrics["reward"])
 
 

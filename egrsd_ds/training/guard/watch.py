@@ -8,6 +8,7 @@ from typing import Any
 
 from egrsd_ds.config.run_folder import ADAPTER, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.adapter_weights import AdapterWeights
 from egrsd_ds.training.checkpoints import write_folder
 from egrsd_ds.training.guard.findings import Guard, Harm
@@ -64,9 +65,14 @@ class HarmWatch:
     def measures(self, result: StepResult, stop: Callable[[], bool]) -> dict[str, float]:
         """The metrics that only the guard needs."""
         method = self._settings.method.spec
-        if self._on and result.batch.step == 1 and method.teacher_output == "distribution":
+        if not (self._on and result.batch.step == 1 and method.teacher_output == "distribution"):
+            return self._measured
+        try:
             return self._measured | self._teacher_check(result, stop)
-        return self._measured
+        except (UserError, RunError) as error:  # which every rank gets
+            if self._trainer.world.is_rank_zero:
+                logger.warning("The teacher's own replies could not be checked. %s", error)
+            return self._measured
 
     def after_step(self, metrics: dict[str, Any]) -> None:
         """Add `harmed` to the metrics. On rank 0, report a new harm and write what it spares."""
@@ -98,8 +104,8 @@ class HarmWatch:
         before, step = dict(self._guard.harms), metrics["step"]
         self._guard.observe(metrics)
         for harm in (harm for harm in self.harms if harm.cause not in before):
-            self._write(harm.sound)
             sound = min(each.sound for each in self.harms)
+            self._write(sound)
             logger.warning(
                 "Step %d: %s. The first sign was at step %d. %s %s",
                 *(step, harm.evidence, harm.since, self._kept(sound), harm.remedy),
@@ -109,7 +115,7 @@ class HarmWatch:
         return int(bool(self.harms))
 
     def _write(self, step: int) -> None:
-        if step and step in self._weights:
+        if step and step in self._weights:  # which a resumed job may no longer have
             trainable = self._trainer.trainable
             files = trainable.save(self._weights[step].tensors(), step)
             kept = {name: files[name] for name in trainable.output_files}
