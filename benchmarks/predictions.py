@@ -127,7 +127,6 @@ def check(name: str) -> None:
         "before": base.avg,
         "after": after.avg,
         "gain": vars(gain),
-        "guard": bool(run.harm),
         "predicted_in": commit,
     }
     _write(name, json.loads(file.read_text()) | {"outcome": outcome})

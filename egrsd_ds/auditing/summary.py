@@ -33,6 +33,7 @@ def as_text(numbers: Numbers) -> str:
         lines += [labelled("", warning) for warning in found["warnings"]]
         if found["flags"] and found["verdict"] == "helps" and not found["configured"]:
             lines.append(labelled("", f"To use it, add {found['flags']}"))
+    lines += [labelled("Not tried", f"{name}: {why}") for name, why in numbers["skipped"].items()]
     run = numbers["run"]
     lines.append(labelled("Verdict", f"This run: {run['verdict']}. {run['reason']}"))
     if run["flags"]:

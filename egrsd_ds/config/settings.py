@@ -136,8 +136,8 @@ class TrainSettings(SectionGroup):
         ):
             raise UserError(
                 f"With {'--reference none' if method.reference else method.method} the teacher "
-                "sees only the student's prompt, so it would teach nothing. Give --teacher-model, "
-                "--teacher-system-prompt or --teacher-examples."
+                "sees only the student's prompt, so it must be another model or be told more. Give "
+                "--teacher-model, --teacher-system-prompt or --teacher-examples."
             )
         if method.spec.context == "feedback" and not self.grading.reward_function:
             raise UserError(

@@ -186,8 +186,12 @@ def _read(
     if known and len(data.problems) != known.problems:
         notes.append((logging.WARNING, f"{name} should have {known.problems} problems."))
     problems = data.problems[: protocol.filled().limit]
-    if described.wording:
-        problems = [replace(problem, wording=described.wording) for problem in problems]
+    # Its own reward never asked for the box that the evaluation's template may want.
+    of_chats = {"student_template": "{problem}"} if own_grading and own_reward else {}
+    problems = [
+        replace(each, wording={**(of_chats if each.is_chat else {}), **described.wording})
+        for each in problems
+    ]
     runs = known.runs if known and not protocol.quick else 1
     return Benchmark(name, problems, fingerprint(problems), runs, tuple(notes), own_grading)
 

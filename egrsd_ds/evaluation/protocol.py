@@ -50,7 +50,7 @@ def describe(
 
 def _own_protocol(benchmark: Benchmark, prompts: PromptSettings) -> dict[str, Any]:
     """Where a benchmark's prompt or grader is not that of the whole evaluation."""
-    own: dict[str, Any] = dict(benchmark.problems[0].wording)
+    own: dict[str, Any] = {k: x for each in benchmark.problems for k, x in each.wording.items()}
     bare = prompts.wrap_chats is False and "student_template" not in own
     if bare and any(problem.is_chat for problem in benchmark.problems):
         own["wrap_chats"] = False

@@ -133,6 +133,8 @@ class _Step:
                 moving_teacher=False,
             )
             self.resident[TEACHER], self.host = held.weights, self.host + held.host
+        if settings.loop.guard:  # rank 0's copies of the adapter before this step and the last
+            self.host += 2 * self.sizes.adapter * self.itemsize
         if not self.on_gpu:  # where offloading moves nothing
             self.resident[ADAPTER] += self.host
             self.resident[PROCESS] = _LIBRARY_BYTES + _TOKENIZER_BYTES * self.config.vocab_size

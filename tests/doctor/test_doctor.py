@@ -128,6 +128,7 @@ def test_a_bad_flag_is_a_mistake_and_no_finding(flag, doctor):
     assert status == 2 and "FAILED" not in text
 
 
+@pytest.mark.long
 def test_two_ranks_pass_and_a_wrong_sum_on_one_of_them_fails_both(tmp_path):
     variables = {"CUDA_VISIBLE_DEVICES": "", "PYTHONPATH": str(ROOT)}
     with started(launch_command(2, __file__), tmp_path / "log", **variables) as job:

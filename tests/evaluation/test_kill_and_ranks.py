@@ -1,6 +1,8 @@
 import sys
 from pathlib import Path
 
+import pytest
+
 from egrsd_ds.evaluation.run import evaluate
 from egrsd_ds.evaluation.samples_file import read_samples
 from egrsd_ds.evaluation.summary_file import read_result
@@ -29,6 +31,7 @@ sys.exit(main(["eval", *sys.argv[1:]]))
 """
 
 
+@pytest.mark.long
 def test_after_a_sigkill_two_uneven_ranks_finish_what_one_began(tmp_path):
     file, log = Path("out/samples.jsonl"), tmp_path / "log"
     words = flags(**SETTINGS, output_dir="out")

@@ -67,6 +67,14 @@ def test_one_evaluation_grades_and_asks_each_in_its_way_and_knows_them_by_conten
     assert "per_benchmark" in capsys.readouterr().out
 
 
+def test_chat_rows_under_a_benchmarks_own_reward_get_no_template():
+    rows = [{"prompt": [{"role": "user", "content": "1+1"}]}, {"prompt": "2+2"}]
+    Path("rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    evaluate(benchmark="waits.yaml", samples=1, max_new_tokens=1, output_dir="eval")
+    found = {each["problem"]: each["wording"] for each in lines(Path("eval/samples.jsonl"))}
+    assert found == {"1+1": {"student_template": "{problem}"}, "2+2": {}}
+
+
 def test_evaluation_in_training_has_them_too():
     given = {"dataset": "rows.jsonl", "method": "reinforce", "learning_rate": 0, "batch_size": 1}
     train(**ALL, **given, max_steps=1, eval_steps=1, output_dir="run")

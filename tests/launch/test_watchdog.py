@@ -124,6 +124,7 @@ def test_training_waits_for_a_slow_rank_and_names_a_hung_one(tmp_path):
         assert "egrsd: Rank 0 gave up on rank 1 on " in last and "idle in learn (training/" in last
 
 
+@pytest.mark.long
 def test_each_rank_says_whom_it_awaits_and_a_frozen_first_rank_is_named(tmp_path):
     with job(tmp_path, MEETING, 3) as start:
         second = start(1, "300")

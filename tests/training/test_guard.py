@@ -97,7 +97,13 @@ def test_each_sign_names_its_cause(cause, series):
 
 def test_longer_rollouts_and_drift_on_the_task_are_no_harm_while_the_reward_rises():
     series = {"completion_length": [100.0] * 10 + [300.0] * 10, "base_kl": [0.1] * 10 + [3.0] * 10}
-    assert watched(made_up([0.2] * 5 + [0.8] * 15, **series))[0] == {}
+    assert watched(made_up([0.2] * 10 + [0.8] * 10, **series))[0] == {}
+
+
+def test_length_that_runs_away_after_the_gains_have_ended_is_harm():
+    rows = made_up([0.2] * 5 + [0.8] * 45, completion_length=[100.0] * 40 + [300.0] * 10)
+    found, guard = watched(rows)
+    assert found == {"runaway length": 41} and guard.harms
 
 
 def test_drift_counts_from_a_starting_adapter_and_can_be_allowed(demo_adapter):
@@ -109,6 +115,17 @@ def test_drift_counts_from_a_starting_adapter_and_can_be_allowed(demo_adapter):
 def test_stale_rollouts_vouch_only_for_the_weights_that_sampled_them():
     rows = made_up([0.5] * 8, staleness=[0, 1, 2, 3] * 2, ordinary_kl=[0.0] * 7 + [2.0])
     assert watched(rows)[1].harms["drift"].sound == 4
+
+
+def test_a_worse_teacher_is_cleared_by_lasting_gains_and_not_by_a_lucky_step():
+    check = {"teacher_check/teacher": 0.05, "teacher_check/student": 0.4, "teacher_check/z": -4.0}
+
+    def after(chances):
+        first, *rest = made_up(chances)
+        return watched([first | check, *rest], method="opsd")[1].harms
+
+    harm = after([0.3, 0.8, *[0.5] * 12])["worse teacher"]
+    assert (harm.since, harm.sound) == (1, 0) and not after([0.3] * 5 + [0.8] * 10)
 
 
 def test_five_steps_with_no_signal_are_harm_until_a_reward_comes():
@@ -156,7 +173,7 @@ def test_a_crash_is_named_at_once_and_the_weights_from_before_it_are_kept(tmp_pa
 
 
 def test_a_worse_teacher_stops_the_run_at_step_1_and_nothing_is_lost(tmp_path, capsys):
-    flags = ["train", "--method=sdpo", "--group-size=4", f"--output-dir={tmp_path}"]
+    flags = ["train", "--method=sdpo", "--batch-size=8", f"--output-dir={tmp_path}"]
     assert main([*flags, "--max-steps=2", "--stop-on-harm"]) == 1
     *earlier, last = capsys.readouterr().err.splitlines()
     assert "--stop-on-harm ended the run after step 1" in last and "teacher is worse" in last
@@ -200,8 +217,8 @@ def test_a_reward_that_fails_on_the_teachers_replies_does_not_end_the_run(tmp_pa
         return [1 / (len(calls) != 2)] * len(completions)
 
     given = {"method": "opsd", "batch_size": 5, "max_steps": 2, "max_completion_length": 4}
-    assert train(**given, reward_funcs=reward, output_dir=tmp_path).adapter and calls == [5] * 3
-    assert "could not be checked" in messages.text
+    assert train(**given, reward_funcs=reward, output_dir=tmp_path).adapter
+    assert "could not be checked" in messages.text and metrics(tmp_path, "reward") == [1, 1]
 
 
 def test_rewards_that_stay_0_end_the_run_harmed_with_their_cause(tmp_path, messages):

@@ -132,9 +132,8 @@ def test_under_nohup_a_hangup_is_still_ignored(tmp_path):
     assert result.step == 2 and result.stop_signal is None
 
 
-@pytest.mark.parametrize(
-    "number", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.long)]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP])
 def test_under_srun_a_dead_or_frozen_rank_ends_the_job_with_a_message(number, tmp_path):
     """The ranks get the variables that srun sets, and no launcher watches over them."""
     folder = tmp_path / "run"

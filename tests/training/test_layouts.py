@@ -25,6 +25,7 @@ SHORT = RUN | {"max_steps": 2, "max_completion_length": 8}
 POISONED = SHORT | {"max_steps": 3, "save_steps": 1, "poison": [2]}
 CASES = {
     "long": RUN,
+    "brief": RUN | {"max_steps": 3},  # since ZeRO-3 gathers the weights for every token
     "lone": SHORT | {"batch_size": 1},  # a rank with no work
     "ema": SHORT | {"max_steps": 3, "teacher": "ema", "ema_alpha": 0.5},
     "opsd": {"method": "opsd", "max_steps": 2, "batch_size": 3, "max_completion_length": 8},
@@ -34,7 +35,7 @@ CASES = {
 LAYOUTS = {
     "zero2": ("long", {"save_steps": 6}),
     "micro_batches": ("long", {"micro_batch_size": 1, "rollout_batch_size": 2}),
-    "zero3": ("long", {"deepspeed": "zero3", "micro_batch_size": 2}),
+    "zero3": ("brief", {"deepspeed": "zero3", "micro_batch_size": 2}),
     "lone_zero2": ("lone", {}),
     "lone_zero3": ("lone", {"deepspeed": "zero3"}),
     "ema_zero2_offload": ("ema", {"deepspeed": "zero2_offload", "micro_batch_tokens": 30}),

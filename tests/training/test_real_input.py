@@ -127,6 +127,7 @@ def test_a_full_window_cuts_only_the_reference_and_stays_under_2_gb(mini_qwen3, 
     assert step["peak_memory_mb"] < 2048
 
 
+@pytest.mark.long
 def test_the_peak_of_memory_is_not_inherited_from_a_large_parent():
     ballast = bytearray(b"1") * (2 << 30)
     code = (

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from statistics import fmean, pvariance
+from statistics import fmean, stdev
 
 # Every step is tested over several spans, so this is far above the usual two standard errors.
 CLEAR_Z = 4.5
@@ -20,10 +20,6 @@ class Level:
     variance: float
     count: float
 
-    @classmethod
-    def of(cls, values: Sequence[float]) -> "Level":
-        return cls(fmean(values), pvariance(values), len(values))
-
 
 def standard_errors(one: Level, other: Level) -> float:
     """How far `other` lies above `one`, in standard errors of the difference.
@@ -34,6 +30,13 @@ def standard_errors(one: Level, other: Level) -> float:
     variance = (one.variance + other.variance) / 2 + (one.mean - other.mean) ** 2 / 4
     error = math.sqrt(variance * (1 / one.count + 1 / other.count))
     return (other.mean - one.mean) / error if error > 1e-9 else 0.0
+
+
+def paired_standard_errors(one: Sequence[float], other: Sequence[float]) -> float:
+    """The same for paired values. A few gaps that happen to be equal do not make it certain."""
+    gaps = [b - a for a, b in zip(one, other, strict=True)]
+    spread = max(stdev(gaps), abs(fmean(gaps)) / 2)
+    return fmean(gaps) * math.sqrt(len(gaps)) / spread if spread else 0.0
 
 
 class History:
@@ -69,10 +72,11 @@ class Shift:
 
     def __init__(self, size: Callable[[Level, Level], float]) -> None:
         self._size, self._history = size, History()
-        self._best: Level | None = None
+        self._best: tuple[Level, int] | None = None  # with the step at which that stretch ended
         self._shifted_for = 0  # steps
         self.severity = 0.0  # at 1 or more, the metric has shifted
         self.before = self.after = Level(math.nan, 0.0, 1)  # the levels that give `severity`
+        self.age = 0  # steps since those of `before`
 
     def add(self, level: Level | None) -> None:
         """Take in a step. One with no value changes nothing."""
@@ -83,25 +87,35 @@ class Shift:
             self._compare()
             return
         # The level that it fell from is kept, or a ruined model would become the new normal.
-        self._shifted_for += 1
+        self._shifted_for, self.age = self._shifted_for + 1, self.age + 1
         steps = max(self._steps_for(_RECOVERY_VALUES), _RECOVERY_STEPS)
         self.after = self._history.latest(min(steps, self._shifted_for + 1))
         if self._shifted_for + 1 >= steps and self._size(self.before, self.after) < 0.5:
-            self._history, self.severity, self._shifted_for = History(), 0.0, 0
-            self._history.add(self.after)
+            self.accept()
+
+    def accept(self) -> None:
+        """Take the present level as the normal one, and forget the earlier."""
+        self._history, self._best, self.severity, self._shifted_for = History(), None, 0.0, 0
+        self._history.add(self.after)
 
     def _compare(self) -> None:
         history, self.severity = self._history, 0.0
-        for span in (span for span in _SPANS if span < len(history)):
-            after = history.latest(span)
-            earlier = [history.latest(steps, span) for steps in (max(span, 3), 3 * span + 5)]
-            for before in filter(None, (*earlier, self._best)):
-                clarity = abs(standard_errors(before, after)) / CLEAR_Z
-                if (severity := min(self._size(before, after), clarity)) > self.severity:
-                    self.severity, self.before, self.after = severity, before, after
+        spans = [span for span in _SPANS if span < len(history)]
+        for span in spans:
+            for steps in (max(span, 3), 3 * span + 5):
+                self._consider(history.latest(steps, span), history.latest(span), span)
+        if self._best and self.severity < 1:
+            for span in spans:
+                self._consider(self._best[0], history.latest(span), len(history) - self._best[1])
         recent = history.latest(self._steps_for(_BEST_VALUES))
-        if recent.count >= _BEST_VALUES and not (self._best and self._size(self._best, recent) > 0):
-            self._best = recent
+        is_best = not self._best or self._size(self._best[0], recent) <= 0
+        if is_best and recent.count >= _BEST_VALUES:
+            self._best = recent, len(history)
+
+    def _consider(self, before: Level, after: Level, age: int) -> None:
+        clarity = abs(standard_errors(before, after)) / CLEAR_Z
+        if (severity := min(self._size(before, after), clarity)) > self.severity:
+            self.severity, self.before, self.after, self.age = severity, before, after, age
 
     def _steps_for(self, values: int) -> int:
         return math.ceil(

@@ -15,8 +15,9 @@ Metrics = Mapping[str, Any]
 NO_SIGNAL_STEPS = 5
 _REWARD_FALL = 0.25  # of the earlier reward, and at least half of a standard deviation
 _KEPT_MASS_FALL, _ENTROPY_RISE, _CUT_OFF_RISE = 0.15, 2.0, 0.3
-# These have no logged spread, so a rollout's standard deviation is taken to be at most this.
-_KEPT_MASS_STD, _ENTROPY_STD, _LENGTH_STD = 0.15, 1.0, 0.75  # the last is a share of the mean
+# These have no logged spread, so a rollout's standard deviation is assumed.
+_ENTROPY_STD, _LENGTH_STD = 1.5, 0.75  # in nats, and as a share of the mean length
+_WITHDRAWAL_STEPS = 10  # before which a rise in the reward cannot clear a teacher
 _TEACHER_Z = 3  # the teacher is checked only once
 _DRIFTS = {
     "ordinary_kl": "ordinary questions",
@@ -56,11 +57,18 @@ class _Levels:
         graded = max(self._problems * metrics["graded"], 1)
         return Level(metrics["reward"], metrics["reward_std"] ** 2, graded)
 
-    def other(self, metrics: Metrics, name: str, std: float) -> Level | None:
-        if metrics.get(name) is None:
-            return None
-        measured = self._rollouts * (1 - metrics.get("advantage/skipped", 0))
-        return Level(metrics[name], std**2, min(measured, self._problems))
+    def amount(self, metrics: Metrics, name: str, std: float) -> Level | None:
+        """Of a metric with this standard deviation between rollouts."""
+        mean = metrics.get(name)
+        return None if mean is None else Level(mean, std**2, self._count(metrics))
+
+    def share(self, metrics: Metrics, name: str) -> Level | None:
+        """Of a metric from 0 to 1, with the largest variance that its mean allows."""
+        mean = metrics.get(name)
+        return None if mean is None else Level(mean, abs(mean * (1 - mean)), self._count(metrics))
+
+    def _count(self, metrics: Metrics) -> float:
+        return min(self._rollouts * (1 - metrics.get("advantage/skipped", 0)), self._problems)
 
 
 def _reward_fall(before: Level, after: Level) -> float:
@@ -69,20 +77,26 @@ def _reward_fall(before: Level, after: Level) -> float:
 
 
 class _Progress:
-    """Whether the reward is clearly above that of the run's first steps."""
+    """Whether the reward has clearly risen."""
 
     def __init__(self, settings: TrainSettings) -> None:
-        self._levels = _Levels(settings)
-        self._rewards = History()
+        self._levels, self._rewards = _Levels(settings), History()
 
-    def including(self, metrics: Metrics) -> bool:
+    def add(self, metrics: Metrics) -> None:
         if (level := self._levels.reward(metrics)) is not None:
             self._rewards.add(level)
-        half = len(self._rewards) // 2
-        if not half:
+
+    def since(self, steps: int, errors: float = 2) -> bool:
+        """By so many standard `errors`, above the level that it had so many steps ago."""
+        steps = min(steps, len(self._rewards) - 1)
+        if steps < 1:
             return False
-        first = self._rewards.latest(5, before=len(self._rewards) - min(half, 5))
-        return standard_errors(first, self._rewards.latest(min(half, 10))) > 2
+        earlier = self._rewards.latest(max(steps, 5), before=steps)
+        return standard_errors(earlier, self._rewards.latest(min(steps, 10))) > errors
+
+    def since_start(self, errors: float = 2) -> bool:
+        count = len(self._rewards)
+        return self.since(max(count - 5, count // 2), errors)
 
 
 class Collapse:
@@ -98,8 +112,8 @@ class Collapse:
 
     def read(self, metrics: Metrics) -> Reading:
         self._reward.add(self._levels.reward(metrics))
-        self._mass.add(self._levels.other(metrics, "kept_mass", _KEPT_MASS_STD))
-        self._entropy.add(self._levels.other(metrics, "student_entropy", _ENTROPY_STD))
+        self._mass.add(self._levels.share(metrics, "kept_mass"))
+        self._entropy.add(self._levels.amount(metrics, "student_entropy", _ENTROPY_STD))
         wording = {
             self._reward: "the reward fell from {:.2g} to {:.2g}",
             self._mass: "the probability that the sampler keeps fell from {:.0%} to {:.0%}",
@@ -124,16 +138,15 @@ class RunawayLength:
         self._cut_off = Shift(lambda before, after: (after.mean - before.mean) / _CUT_OFF_RISE)
 
     def read(self, metrics: Metrics) -> Reading:
-        if not self._samples or None in (
-            metrics.get("completion_length"),
-            metrics.get("truncated"),
-        ):
+        if not self._samples:
             return Reading()
-        length, share = metrics["completion_length"], metrics["truncated"]
-        self._length.add(self._levels.other(metrics, "completion_length", _LENGTH_STD * length))
-        self._cut_off.add(self._levels.other(metrics, "truncated", (share * (1 - share)) ** 0.5))
-        if self._progress.including(metrics):
-            return Reading()
+        std = _LENGTH_STD * (metrics.get("completion_length") or 0)
+        self._length.add(self._levels.amount(metrics, "completion_length", std))
+        self._cut_off.add(self._levels.share(metrics, "truncated"))
+        self._progress.add(metrics)
+        for shift in (self._length, self._cut_off):
+            if shift.severity >= 1 and self._progress.since(shift.age):
+                shift.accept()
         shift, text = self._length, "their mean went from {:.0f} to {:.0f} tokens"
         if self._cut_off.severity > shift.severity:
             shift, text = self._cut_off, "the share that is cut off went from {:.0%} to {:.0%}"
@@ -162,7 +175,8 @@ class Drift:
             self._first.setdefault(name, 0.0 if self._starts_at_base else metrics[name])
             self._moved[name] = metrics[name] - self._first[name]
         moved = dict(self._moved)
-        if self._progress.including(metrics) or not self._follows_rewards:
+        self._progress.add(metrics)
+        if self._progress.since_start() or not self._follows_rewards:
             del moved["base_kl"]
         name = max(moved, key=moved.__getitem__)
         return Reading(
@@ -202,7 +216,8 @@ class NoSignal:
 class WorseTeacher:
     """A divergence copies its teacher, which at step 1 scored clearly below the student.
 
-    The decline that follows can be too slow to show in the reward for many steps.
+    The decline that follows can be too slow to show in the reward for many steps. The finding is
+    withdrawn for good if the reward rises all the same.
     """
 
     cause = "worse teacher"
@@ -219,7 +234,10 @@ class WorseTeacher:
                 "the teacher is worse than the student, who is trained to copy it: on the same "
                 f"problems it scored {teacher:.2g} against {student:.2g}",
             )
-        return Reading() if self._progress.including(metrics) else self._reading
+        self._progress.add(metrics)
+        if metrics["step"] >= _WITHDRAWAL_STEPS and self._progress.since_start(_TEACHER_Z):
+            self._reading = Reading()
+        return self._reading
 
 
 SIGNS = (WorseTeacher, NoSignal, Collapse, RunawayLength, Drift)  # causes before their effects

@@ -13,7 +13,7 @@ from egrsd_ds.models.adapter_weights import AdapterWeights
 from egrsd_ds.training.checkpoints import write_folder
 from egrsd_ds.training.guard.findings import Guard, Harm
 from egrsd_ds.training.guard.probe import open_probe
-from egrsd_ds.training.guard.shifts import Level, standard_errors
+from egrsd_ds.training.guard.shifts import paired_standard_errors
 from egrsd_ds.training.guard.signs import Metrics
 from egrsd_ds.training.step import StepResult
 from egrsd_ds.training.teacher_replies import teacher_replies
@@ -22,8 +22,7 @@ from egrsd_ds.training.trainer import Trainer
 logger = logging.getLogger(__name__)
 
 _CHECKED_PROBLEMS = 64  # in the check on the teacher, at most
-_CHECKED_ROLLOUTS = 2  # of each of them
-_LEAST_CHECKED = 5  # fewer problems cannot show three standard errors
+_LEAST_CHECKED = 5  # the spread of fewer is not known well enough
 
 
 class HarmWatch:
@@ -137,20 +136,21 @@ class HarmWatch:
             groups.setdefault(index // size, []).append(index)
         if len(groups) < _LEAST_CHECKED:
             return {}
-        asked = [group[:_CHECKED_ROLLOUTS] for group in groups.values()][:_CHECKED_PROBLEMS]
+        each = max(_CHECKED_PROBLEMS // len(groups), 2)  # replies, if it has so many rollouts
+        asked = [group[:each] for group in groups.values()][:_CHECKED_PROBLEMS]
         stepper, chosen = self._trainer.stepper, {index for group in asked for index in group}
         moving = self._settings.method.teacher in ("ema", "copy")
         weights = self._weights[0] if moving and self._settings.model.adapter else None
         replies = teacher_replies(batch, chosen, stepper.worker, stepper.teacher, weights, stop)
         answered = [[i for i in group if replies and i in replies.scores] for group in asked]
-        if replies is None or not any(answered):
+        if replies is None or sum(map(bool, answered)) < _LEAST_CHECKED:
             return {}
         student, teacher = (
-            Level.of([fmean(side[i].score for i in group) for group in answered if group])
+            [fmean(side[i].score for i in group) for group in answered if group]
             for side in (batch.scores, replies.scores)
         )
         return {
-            "teacher_check/teacher": teacher.mean,
-            "teacher_check/student": student.mean,
-            "teacher_check/z": standard_errors(student, teacher),
+            "teacher_check/teacher": fmean(teacher),
+            "teacher_check/student": fmean(student),
+            "teacher_check/z": paired_standard_errors(student, teacher),
         }
