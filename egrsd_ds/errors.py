@@ -33,6 +33,11 @@ def without_advice(message: str, is_useless: Callable[[str], object]) -> str:
     return "".join([cause, *(sentence for sentence in advice if not is_useless(sentence))])
 
 
+def without_flags(message: str) -> str:
+    """`message` without advice that names a flag, for a file that the data's flags do not reach."""
+    return without_advice(message, lambda sentence: "--" in sentence)
+
+
 def first_line(error: BaseException) -> str:
     """A library's error, short enough to quote in one of our messages."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0][:300]

@@ -9,7 +9,7 @@ from egrsd_ds.data.columns import find
 from egrsd_ds.data.load import load_problems
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.sources import open_source
-from egrsd_ds.errors import UserError, without_advice
+from egrsd_ds.errors import UserError, without_flags
 
 _CHAT_COLUMNS = ("messages", "conversations")
 _FORMS = (
@@ -28,7 +28,7 @@ def read_examples(source: str | None) -> tuple[Problem, ...]:
     try:
         return _read(DataSettings(dataset=source))
     except UserError as error:
-        cause = without_advice(str(error), lambda sentence: "--" in sentence)
+        cause = without_flags(str(error))
         raise type(error)(f"--teacher-examples: {cause} {_FORMS}") from error
 
 

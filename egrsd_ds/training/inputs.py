@@ -22,7 +22,7 @@ from egrsd_ds.data.mixture import load_mixture
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started
-from egrsd_ds.errors import Unreachable, UserError, without_advice
+from egrsd_ds.errors import Unreachable, UserError, without_flags
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
 from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.jobs.job import Job
@@ -89,7 +89,7 @@ def retained_problems(source: str) -> ProblemSet:
     try:
         data = load_problems(DataSettings(dataset=source), need_answer=False)
     except UserError as error:
-        cause = without_advice(str(error), lambda sentence: "--" in sentence)
+        cause = without_flags(str(error))
         raise type(error)(f"--retain: {cause} Give rows with a `prompt` or `messages`.") from error
     problems = [Problem(x.problem, system=x.system).as_written() for x in data.problems]
     return replace(data, problems=problems, fingerprint=rows_used(problems)["fingerprint"])
@@ -224,7 +224,7 @@ def _read_small_sets(
         retained = retained_problems(settings.retention.retain)
         logger.info("Retaining %s", retained.summary())
         for warning in retained.warnings:
-            logger.warning("--retain: %s", without_advice(warning, lambda text: "--" in text))
+            logger.warning("--retain: %s", without_flags(warning))
         datasets.retained = retained.problems
         contents["retain"] = {"its rows": retained.fingerprint[:12]}
     return examples

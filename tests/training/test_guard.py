@@ -54,6 +54,11 @@ def test_chance_alone_raises_no_alarm(shape, problems):
         assert watched(made_up(chances[shape], problems, seed), problems)[0] == {}
 
 
+def test_the_climb_to_the_best_level_is_no_fall_from_it():
+    climb = [*np.linspace(0.15, 0.3, 20), *[0.95] * 20]
+    assert watched(made_up(climb, kept_mass=climb))[0] == {}
+
+
 @pytest.mark.parametrize(("problems", "before", "after"), [(32, 0.6, 0.2), (6, 0.85, 0.1)])
 def test_a_fall_is_found_within_five_steps_and_dated(problems, before, after):
     for seed in range(10):
@@ -107,9 +112,14 @@ def test_length_that_runs_away_after_the_gains_have_ended_is_harm():
 
 
 def test_drift_counts_from_a_starting_adapter_and_can_be_allowed(demo_adapter):
-    rows = list(made_up([0.5] * 4, ordinary_kl=[2.0, 2.1, 2.5, 3.2]))
+    rows = list(made_up([0.5] * 4, ordinary_kl=[2.0, 2.1, 3.1, 3.2]))
     assert watched(rows, adapter=demo_adapter)[0] == {"drift": 4}
     assert watched(rows, max_drift=0)[0] == watched(rows, max_drift=4)[0] == {}
+
+
+def test_one_step_over_the_limit_of_drift_counts_only_if_it_is_far_over():
+    assert watched(made_up([0.5] * 3, ordinary_kl=[0.0, 1.3, 0.4]))[0] == {}
+    assert watched(made_up([0.5] * 3, ordinary_kl=[0.0, 2.3, 0.4]))[0] == {"drift": 2}
 
 
 def test_stale_rollouts_vouch_only_for_the_weights_that_sampled_them():

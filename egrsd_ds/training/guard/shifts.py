@@ -105,8 +105,9 @@ class Shift:
             for steps in (max(span, 3), 3 * span + 5):
                 self._consider(history.latest(steps, span), history.latest(span), span)
         if self._best and self.severity < 1:
-            for span in spans:
-                self._consider(self._best[0], history.latest(span), len(history) - self._best[1])
+            age = len(history) - self._best[1]
+            for span in (span for span in spans if span <= age):  # only what came after it
+                self._consider(self._best[0], history.latest(span), age)
         recent = history.latest(self._steps_for(_BEST_VALUES))
         is_best = not self._best or self._size(self._best[0], recent) <= 0
         if is_best and recent.count >= _BEST_VALUES:

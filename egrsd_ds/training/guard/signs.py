@@ -168,7 +168,7 @@ class Drift:
         self._starts_at_base = not settings.model.adapter
         self._follows_rewards = bool(settings.method.spec.baseline)
         self._first: dict[str, float] = {}
-        self._moved = dict.fromkeys(_DRIFTS, 0.0)
+        self._moved, self._is_over = dict.fromkeys(_DRIFTS, 0.0), False
 
     def read(self, metrics: Metrics) -> Reading:
         for name in (name for name in _DRIFTS if metrics.get(name) is not None):
@@ -179,8 +179,11 @@ class Drift:
         if self._progress.since_start() or not self._follows_rewards:
             del moved["base_kl"]
         name = max(moved, key=moved.__getitem__)
+        severity = moved[name] / self._limit if self._limit else 0.0
+        was_over, self._is_over = self._is_over, severity >= 1
         return Reading(
-            moved[name] / self._limit if self._limit else 0.0,
+            # --retain often pulls one step's overshoot straight back.
+            severity if was_over or severity >= 2 else min(severity, 0.99),
             f"the model has drifted from the base by {moved[name]:.1f} nats a token on "
             f"{_DRIFTS[name]}",
         )
