@@ -35,8 +35,8 @@ LEARNING: dict[str, dict[str, Any]] = {
     "json-calls": _CHAT,
 }
 FAILING: dict[str, dict[str, Any]] = {
-    "sdpo": {"method": "sdpo", "max_steps": 20},
-    "no-reward": CALLS | {"method": "egrsd", "solution_column": "call", "max_steps": 6},
+    "sdpo": {"method": "sdpo", "max_steps": 2},
+    "no-reward": CALLS | {"method": "egrsd", "solution_column": "call", "max_steps": 5},
     "no-retain": _CHAT | {"retain": None, "max_steps": 5},
 }
 

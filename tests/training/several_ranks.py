@@ -53,8 +53,8 @@ def objects(folder, start, deepspeed):
 
 def held_and_guarded(folder):
     """Every term that holds the student, a mixture and the guard's own passes, under ZeRO-3."""
-    given = RUN | {"deepspeed": "zero3", "max_completion_length": 5, "learning_rate": 5e-3}
-    given |= {"retain": "demo-test", "retain_batch_size": 2, "retain_tokens": 3, "kl_coef": 0.5}
+    given = RUN | {"deepspeed": "zero3", "max_completion_length": 12, "learning_rate": 5e-3}
+    given |= {"retain": "demo-test", "retain_batch_size": 2, "retain_tokens": 6, "kl_coef": 0.5}
     given |= {"datasets": ["demo", "demo-test"], "dataset_weights": [2, 1], "group_size": 4}
     with patch.object(probe, "_FLUENT", math.inf):
         train(**given, output_dir=folder)
