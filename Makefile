@@ -48,7 +48,7 @@ example-chat: install
 	$(BIN)/egrsd train --recipe examples/json_calls/recipe.yaml --stop-on-harm --output-dir $(CHAT)
 	$(BIN)/egrsd eval --adapter $(CHAT)/adapter --base --output-dir $(CHAT)/eval
 	$(BIN)/egrsd compare $(CHAT)/eval --output-dir $(CHAT)/comparison
-	$(BIN)/egrsd export --adapter $(CHAT)/adapter --output-dir $(CHAT)/merged
+	$(BIN)/egrsd export --adapter $(CHAT)/adapter --dtype float32 --output-dir $(CHAT)/merged
 
 lint: install
 	$(BIN)/ruff check .
