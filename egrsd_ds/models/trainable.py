@@ -1,8 +1,8 @@
 """`Trainable`: the weights that a run changes, with their teacher and their files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from torch import Tensor, nn
 
@@ -17,6 +17,18 @@ class Weights(Protocol):
 
     def tensors(self) -> Mapping[str, Tensor]:
         """Whole tensors, under the names that they are saved with."""
+
+
+@runtime_checkable
+class ModelWeights(Protocol):
+    """All the weights of a model, which may be too many for one rank to hold at once."""
+
+    def stream(self) -> Iterator[tuple[str, Tensor]]:
+        """Whole tensors, under the names and in the layout of the model's files.
+
+        Tied weights come once. A tensor may be the live one, and holds only until the next is
+        asked for. Every rank must read to the end.
+        """
 
 
 class Trainable(Weights, Protocol):
