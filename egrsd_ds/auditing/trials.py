@@ -152,7 +152,7 @@ class Trials:
         """`count` of the student's rollouts for each problem. Each `draw` has other seeds."""
         worker, world = self._worker, self._world
         assert worker.sampler is not None
-        worker.sampler.publish(self._trainer.trainable, 0)
+        worker.sampler.publish(self._trainer.trainable.student(), 0)
         places = {
             (draw, at * self._size + member): problem
             for at, problem in enumerate(self._problems)
@@ -205,7 +205,7 @@ class Trials:
             by_problem.setdefault(index // self._size, []).append(index)
         chosen = {index for indices in by_problem.values() for index in indices[: self._replies]}
         moving = self._settings.method.teacher in ("ema", "copy")
-        weights = self._trainer.trainable if moving else None
+        weights = self._trainer.trainable.student() if moving else None
         parts = self._worker, self._trainer.stepper.teacher, weights, self._stop
         return self._unless_stopped(teacher_replies(shown, chosen, *parts))
 

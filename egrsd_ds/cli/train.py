@@ -74,7 +74,7 @@ def main(argv: list[str]) -> int:
     if result.harm and result.stop_signal is None:  # `train` has said so, and that comes last
         return int(settings.loop.stop_on_harm)
     folder = shlex.quote(str(result.output_dir))
-    if result.adapter is None:
+    if result.weights is None:
         config = shlex.quote(str(result.output_dir / SETTINGS))
         logger.info(
             "Stopped after step %d, with every finished step saved. To go on:\n"
@@ -85,12 +85,12 @@ def main(argv: list[str]) -> int:
         )
         return 128 + (result.stop_signal or 0)
     logger.info(
-        "Done. The adapter is in %s, and each step's metrics are in %s.\n"
+        "Done. The %s is in %s, and each step's metrics are in %s.\n"
         "  See the run:  %s   (choose Model training)\n"
-        "  Evaluate it:  egrsd eval --adapter %s",
-        result.adapter,
+        "  Evaluate it:  egrsd eval --%s %s",
+        *(result.weights.name, result.weights),
         result.output_dir / METRICS,
         result.mlflow_hint,
-        shlex.quote(str(result.adapter)),
+        *(result.weights.name, shlex.quote(str(result.weights))),
     )
     return 0

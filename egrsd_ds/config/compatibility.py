@@ -36,6 +36,8 @@ FEATURES: dict[str, Callable[[Values], object]] = {
     "--environment": lambda v: v.get("environment"),
     "--respond": lambda v: v.get("respond"),
     "--eval-force-answer": lambda v: v.get("eval_force_answer"),
+    "--tuning full": lambda v: v.get("tuning") == "full",
+    "--adapter": lambda v: v.get("adapter"),
     "--rollout vllm": lambda v: v.get("rollout") == "vllm",
     "a model that no files hold": lambda v: is_in_memory(v.get("model")),
 }
@@ -66,6 +68,10 @@ REFUSED = {
     ("--grader code", "--reward-function"): _REPLACES_IT,
     ("--grader code", "--reward-funcs"): _REPLACES_IT,
     ("--grader code", "--lenient"): "that is a rule for answers in mathematics.",
+    ("--tuning full", "--adapter"): (
+        "it trains no adapter. Merge that one with `egrsd export`, or with PEFT's "
+        "merge_and_unload(), and give the result as --model."
+    ),
     ("--stop-on-harm", "--guard false"): "it is the guard that finds the harm.",
     ("--rollout vllm", "a model that no files hold"): (
         "vLLM loads a model from its files. Call its save_pretrained() and give that folder, or "

@@ -1,8 +1,9 @@
-"""Which model runs, and the adapter that is trained on it."""
+"""Which model runs, and what is trained of it."""
 
 from dataclasses import dataclass
 
 from egrsd_ds.config.fields import Section, setting
+from egrsd_ds.config.run_folder import ADAPTER, MODEL
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,10 +38,18 @@ class ModelSettings(Section):
 
 @dataclass(frozen=True, kw_only=True)
 class LoraSettings(Section):
-    """LoRA (an adapter given with --adapter brings its own)"""
+    """What is trained (an adapter given with --adapter brings its own shape)"""
 
+    tuning: str = setting(
+        "lora", "Train a LoRA adapter, or all the model's weights.", choices=("lora", "full")
+    )
     lora_rank: int = setting(64, "The adapter's rank.", at_least=1)
     lora_alpha: int = setting(128, "The update is scaled by alpha / rank.", at_least=1)
     lora_targets: tuple[str, ...] = setting(
         (), "Layers to adapt, such as q_proj. By default, every attention and MLP projection."
     )
+
+    @property
+    def output_folder(self) -> str:
+        """In the run's folder, where the finished run is written."""
+        return MODEL if self.tuning == "full" else ADAPTER

@@ -1,5 +1,6 @@
 """The whole settings of a training run, from a recipe, flags and the DeepSpeed JSON."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,18 @@ from egrsd_ds.config.prompts import PromptSettings, with_chats_decided
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.config.training import FULL_LEARNING_RATE
 from egrsd_ds.errors import UserError
 from egrsd_ds.launch import launch_layout
+
+logger = logging.getLogger(__name__)
 
 _DEMO, _RUN = "recipe demo", "the adapter's run"
 _FROM_RUN = {"model", "model_revision", "tokenizer", "stop_token"} | {
     declared.name for declared in settings_of(PromptSettings)
 }
 _PASSES = "gradient_accumulation_steps"
+_DEMO_FULL_RATE, _HIGH_FULL_RATE = 1e-4, 2e-5
 
 
 def takes_demo(recipe: str | Path | None, given: Mapping[str, Any]) -> bool:
@@ -68,6 +73,28 @@ def _sequences_per_pass(passes: Any, values: Mapping[str, Any], file: str) -> in
     return sequences // (passes * ranks)
 
 
+def _suit_full_weights(
+    values: dict[str, Any], sources: Mapping[str, str], layers: Sequence[Layer]
+) -> None:
+    """Replace a learning rate that is only LoRA's default, and object to LoRA's own flags."""
+    for name in ("lora_rank", "lora_alpha", "lora_targets"):
+        if sources.get(name) == FLAGS:
+            raise UserError(f"{flag(name)} makes no sense here: --tuning full trains no adapter.")
+    source, order = sources.get("learning_rate"), [source for source, _ in layers]
+    if source in (None, _DEMO):
+        values["learning_rate"] = _DEMO_FULL_RATE if source else FULL_LEARNING_RATE
+    elif (
+        source in order[: order.index(sources["tuning"])]
+        and values["learning_rate"] > _HIGH_FULL_RATE
+        and dict(layers)[source].get("tuning") != "full"
+    ):
+        logger.warning(
+            "The learning rate of %g comes from %s, which trains an adapter. Full weights usually "
+            "need a tenth of that or less; give --learning-rate.",
+            *(values["learning_rate"], source),
+        )
+
+
 def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSettings:
     """Training settings from a recipe's name or file, overridden by settings given by name."""
     declared = TrainSettings.declared()
@@ -97,6 +124,8 @@ def resolve_training(recipe: str | Path | None = None, **given: Any) -> TrainSet
         adopt(*entry)
     if (passes := stated(config, _PASSES)) is not None:
         adopt(_PASSES, "micro_batch_size", _sequences_per_pass(passes, values, file))
+    if values.get("tuning") == "full":
+        _suit_full_weights(values, sources, layers)
     settings = TrainSettings.from_flat(values)
     resumed = settings.loop.resume and settings.run.folder and training_config(settings.run.folder)
     settings = TrainSettings.from_flat(with_chats_decided(values, resumed or None))

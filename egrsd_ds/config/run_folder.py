@@ -3,7 +3,8 @@
 import re
 from pathlib import Path
 
-SETTINGS, METRICS, ADAPTER = "config.yaml", "metrics.jsonl", "adapter"
+SETTINGS, METRICS = "config.yaml", "metrics.jsonl"
+ADAPTER, MODEL = "adapter", "model"  # the result of --tuning lora, and that of --tuning full
 ROLLOUTS = "rollouts"  # the folder of --save-rollouts
 
 

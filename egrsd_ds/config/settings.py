@@ -169,6 +169,16 @@ class TrainSettings(SectionGroup):
         return dataclasses.replace(self, optimizer=optimizer)
 
     @property
+    def own_teacher(self) -> str | None:
+        """How the teacher moves, if it is the trained model itself: frozen, ema or copy."""
+        return None if self.method.teacher_model else self.method.teacher
+
+    @property
+    def needs_base(self) -> bool:
+        """Whether a term of the loss, beside the method's own, reads the untrained model."""
+        return bool(self.method.kl_coef or self.retention.retain)
+
+    @property
     def sampler_window(self) -> int:
         """The longest sequence that is sampled. Evaluation in training may exceed the window."""
         return self.batch.max_length + (self.protocol.token_limit if self.loop.eval_steps else 0)

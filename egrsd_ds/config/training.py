@@ -8,6 +8,9 @@ from egrsd_ds.config.fields import Section, setting
 
 DEFAULT_EXPERIMENT = "egrsd"
 EXPERIMENT_ID_PREFIX = "id:"
+FULL_LEARNING_RATE = 1e-6
+# Mean gaps in nats between the sampler's and the trainer's log-probabilities that end a run.
+FULL_LOGPROB_GAP = {"float32": 1e-3, "bfloat16": 0.1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,7 +21,11 @@ class OptimizerSettings(Section):
     epochs: float | None = setting(
         None, "Passes over the data, in place of --max-steps. It is rounded up to a step.", above=0
     )
-    learning_rate: float = setting(5e-6, "The peak learning rate.", at_least=0)
+    learning_rate: float = setting(
+        5e-6,
+        f"The peak learning rate. With --tuning full the default is {FULL_LEARNING_RATE:g}.",
+        at_least=0,
+    )
     lr_schedule: str = setting(
         "constant", "What follows the warm-up.", choices=("constant", "linear", "cosine")
     )
@@ -136,6 +143,14 @@ class LoopSettings(Section):
     )
     max_ungraded_steps: int = setting(
         0, "Steps in a row that are trained on although every grading failed.", at_least=0
+    )
+    max_logprob_gap: float | None = setting(
+        None,
+        "Stop before the update if the sampler's log-probabilities are so many nats a token from "
+        "the trainer's; 0 never stops. By default LoRA only warns, and full weights stop at "
+        + " and ".join(f"{gap:g} in {dtype}" for dtype, gap in FULL_LOGPROB_GAP.items())
+        + ".",
+        at_least=0,
     )
     guard: bool = setting(
         True, "Watch for a worse teacher, no signal, collapse, runaway length and drift."

@@ -18,10 +18,10 @@ from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
 from egrsd_ds.config.saved_runs import training_config
 from egrsd_ds.errors import RunError, UserError
-from egrsd_ds.export.base_files import keep_config, keep_generation_config, keep_tokenizer
-from egrsd_ds.export.files import copy_processor, copy_unloaded_weights
 from egrsd_ds.jobs.failures import explaining_failures
 from egrsd_ds.models.architecture import auto_class, text_config
+from egrsd_ds.models.base_extras import copy_unloaded_weights
+from egrsd_ds.models.base_files import keep_base_files
 from egrsd_ds.models.checkpoint_state import STATE
 from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.models.source import ModelSource, open_source
@@ -113,10 +113,7 @@ def _save(model: Any, source: ModelSource, folder: Path, dtype: str) -> None:
     # transformers refuses to save some generation settings that it loads, so they go separately.
     generation, model.generation_config = model.generation_config, GenerationConfig()
     model.save_pretrained(folder, max_shard_size="5GB")
-    keep_config(source, folder, dtype)
-    keep_generation_config(source, folder, generation)
-    copy_processor(source, folder)
-    keep_tokenizer(source, folder)
+    keep_base_files(source, folder, dtype, generation)
     copy_unloaded_weights(source, model, folder)
 
 

@@ -21,6 +21,42 @@ def partition_of(weight: Any) -> tuple[int, int]:
     return weight.ds_zero_partition_rank * size, size
 
 
+def shard_of(weight: Any) -> Any:
+    """The flat tensor that holds this rank's shard. ZeRO-3 reads it anew for each gather."""
+    return weight.ds_tensor
+
+
+def release_gathered(weight: Any) -> None:
+    """Drop every whole parameter that this one's ZeRO-3 engine has kept or prefetched."""
+    weight._z3_optimizer.empty_partition_cache()
+
+
+def owned_span(weight: Any) -> slice:
+    """The entries of the flattened parameter that this rank's optimizer updates."""
+    if is_partitioned(weight):
+        start, size = partition_of(weight)
+        return slice(min(start, weight.ds_numel), min(start + size, weight.ds_numel))
+    if weight._hp_mapping is None:
+        return slice(0, 0)
+    address = weight._hp_mapping.lp_fragment_address
+    return slice(address.start, address.start + address.numel)
+
+
+def owned_state(weight: Any, moment: str | None) -> Any:
+    """The optimizer's own fp32 copy of those entries, or a moment of them. Padding may follow."""
+    if is_partitioned(weight):
+        return weight._z3_optimizer._get_fp32_opt_state_partition(weight, False, moment)[0]
+    return weight._hp_mapping.get_hp_fragment(moment)
+
+
+def sum_gradients_in_place(optimizer: Any) -> None:
+    """Have ZeRO-2 add each micro-batch to one fp32 buffer of this rank's share, as it does in bf16.
+
+    In fp32 it would keep two or three, with the whole of each parameter that the share touches.
+    """
+    optimizer._use_compact_grad_partition_buffer = lambda group: True
+
+
 def has_parked_gradient(weight: Any) -> bool:
     """Whether ZeRO-1 has moved the gradient out of `.grad`, to add it up in another dtype."""
     return getattr(weight, "grad_accum", None) is not None

@@ -88,3 +88,20 @@ def process_groups() -> dict[str, Any]:
 def collectives_started(group: Any) -> int:
     """How many collectives a group has begun. Raises RuntimeError if its backend does not count."""
     return group._get_sequence_number_for_group()
+
+
+# What the pickled index of a distributed checkpoint is made of, beside dtypes.
+CHECKPOINT_INDEX_NAMES = {
+    *(
+        ("torch.distributed.checkpoint.metadata", name)
+        for name in (
+            *("Metadata", "MetadataIndex", "StorageMeta", "TensorStorageMetadata"),
+            *("ChunkStorageMetadata", "TensorProperties", "_MEM_FORMAT_ENCODING"),
+        )
+    ),
+    ("torch.distributed.checkpoint.filesystem", "_StorageInfo"),
+    ("torch.serialization", "_get_layout"),
+    ("torch", "Size"),
+    ("pathlib", "PosixPath"),
+    ("pathlib._local", "PosixPath"),
+}

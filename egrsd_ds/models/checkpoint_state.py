@@ -8,19 +8,20 @@ from typing import Any
 
 from egrsd_ds.errors import UserError
 
-FORMAT_VERSION = 1
+# A checkpoint states the oldest format that can hold it, so earlier releases still read LoRA's.
+LORA_FORMAT = 1
+FORMAT_VERSION = 2  # that of full weights, and the newest that this release reads
 STATE, OPTIMIZER = "state.json", "optimizer.safetensors"
+QUEUE = "queue.safetensors"  # only if rollouts were sampled ahead
+# With full weights, folders in the format of torch.distributed.checkpoint.
+SHARDS, PUBLISHED = "shards", "published"
 # What reading a damaged checkpoint raises. Any other OSError may pass, and is not damage.
 DAMAGE = (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError)
 
 
-def sealed(state: Mapping[str, Any], files: Mapping[str, bytes]) -> bytes:
-    """The content of `state.json` for a checkpoint of `files`."""
-    content = {
-        "format_version": FORMAT_VERSION,
-        **state,
-        "files": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()},
-    }
+def sealed(state: Mapping[str, Any], digests: Mapping[str, str]) -> bytes:
+    """The content of `state.json` for a checkpoint whose files have these SHA-256 digests."""
+    content = {**state, "files": dict(digests)}
     return json.dumps(content | {"sha256": _digest(content)}, indent=2).encode()
 
 
@@ -35,6 +36,12 @@ def read_state(folder: Path) -> dict[str, Any]:
     if state.pop("sha256") != _digest(state):
         raise ValueError(f"{STATE} does not match its checksum")
     return state
+
+
+def model_files(state: Mapping[str, Any]) -> list[str]:
+    """Those of a checkpoint of full weights that make up the model."""
+    for_resuming = (f"{SHARDS}/", f"{PUBLISHED}/", QUEUE)
+    return [name for name in state["files"] if not name.startswith(for_resuming)]
 
 
 def check_file(state: Mapping[str, Any], folder: Path, name: str) -> None:

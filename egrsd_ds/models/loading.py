@@ -57,7 +57,7 @@ def load_policy(
     policy.place(device, move=not is_sharded(policy))
     choose_path(policy, source.tokenizer, attention, world)
     if policy.towers and not towers:
-        _release_towers(policy)
+        release_towers(policy)
     return policy
 
 
@@ -97,7 +97,7 @@ def _converted(model: Any, dtype: torch.dtype) -> Any:
     return model
 
 
-def _release_towers(policy: Policy) -> None:
+def release_towers(policy: Policy) -> None:
     """Keep the towers' structure, which names an adapter's targets, and none of their memory."""
     for tower in policy.towers.values():
         for module in tower.modules():

@@ -12,12 +12,11 @@ import torch
 from peft import LoraConfig, get_peft_model
 from peft.tuners.lora import LoraLayer
 from peft.utils import INCLUDE_LINEAR_LAYERS_SHORTHAND
-from safetensors.torch import save
+from safetensors.torch import load_file, save
 from torch import Tensor, nn
 from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.config.model import LoraSettings
-from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_files import (
     CONFIG,
@@ -28,11 +27,13 @@ from egrsd_ds.models.adapter_files import (
     read_adapter_weights,
 )
 from egrsd_ds.models.adapter_weights import AdapterWeights
+from egrsd_ds.models.checkpoint_state import LORA_FORMAT, OPTIMIZER
 from egrsd_ds.models.lora_targets import projections, target_modules
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import gathered
-from egrsd_ds.models.trainable import ReadFile, Weights
+from egrsd_ds.models.trainable import Optimizer, OptimizerState, Weights
 from egrsd_ds.terminal import is_rank_zero
+from egrsd_ds.tracking.staged_folder import StagedFolder
 
 logger = logging.getLogger(__name__)
 
@@ -63,11 +64,11 @@ class LoraAdapter:
     """The `Trainable` that is a LoRA adapter: PEFT's layers, put into the policy's model in place.
 
     With `moving_teacher`, a second, frozen adapter is the teacher. Add it before DeepSpeed wraps
-    the model, and call `update_teacher(1)` once the student has its first weights.
+    the model, and call `begin` once the student has its first weights.
     """
 
-    output_folder = ADAPTER
-    output_files: tuple[str, ...] = (CONFIG, WEIGHTS)
+    checkpoint_format = LORA_FORMAT
+    shards_gradients = False
 
     def __init__(
         self, policy: Policy, config: LoraConfig, seed: int = 0, *, moving_teacher: bool = False
@@ -163,10 +164,19 @@ class LoraAdapter:
             )
         return kept
 
+    def begin(self) -> None:
+        self.update_teacher(1)
+
+    def student(self) -> Weights:
+        return self
+
+    def snapshot(self) -> AdapterWeights:
+        return AdapterWeights(self.config(), self.tensors())
+
     @contextmanager
-    def holding(self, tensors: Mapping[str, Tensor]) -> Iterator[None]:
+    def holding(self, snapshot: Weights) -> Iterator[None]:
         current = self.tensors()
-        self.load(tensors)
+        self.load(snapshot.tensors())
         try:
             yield
         finally:
@@ -178,6 +188,12 @@ class LoraAdapter:
     def as_teacher(self) -> AbstractContextManager[None]:
         return self._using(TEACHER if self._moving_teacher else None)
 
+    def base_head(self) -> None:
+        return None
+
+    def teacher_head(self) -> None:
+        return None
+
     def update_teacher(self, rate: float) -> None:
         if not (rate and self._moving_teacher):
             return
@@ -186,16 +202,44 @@ class LoraAdapter:
             self._teacher[name] = student if rate == 1 else self._teacher[name].lerp_(student, rate)
         self.load(self._teacher, TEACHER)
 
-    def save(self, master: Mapping[str, Tensor], step: int) -> dict[str, bytes]:
-        files = adapter_files(self.config(), master, step)
-        if self._teacher:
-            files[TEACHER_WEIGHTS] = save({name: x.cpu() for name, x in self._teacher.items()})
-        return files
+    def check_storage(self, run: Path, checkpoints: int) -> None:
+        """An adapter is small, and rank 0 alone reads and writes it, so any disk will do."""
 
-    def restore(self, read: ReadFile) -> Mapping[str, Tensor]:
+    def save(self, folder: StagedFolder, optimizer: Optimizer, step: int) -> None:
+        state = optimizer.state()
+
+        def write() -> None:
+            for name, content in adapter_files(self.config(), state.weights, step).items():
+                folder.write(name, content)
+            if self._teacher:
+                folder.write(TEACHER_WEIGHTS, save({k: x.cpu() for k, x in self._teacher.items()}))
+            folder.write(OPTIMIZER, save(dict(state.moments)))
+
+        optimizer.world.broadcast(write)
+
+    def restore(self, folder: Path, optimizer: Optimizer, updates: int) -> None:
+        def read(name: str) -> Mapping[str, Tensor]:
+            path = folder / name
+            return optimizer.world.broadcast(lambda: load_file(path) if path.exists() else {})
+
         if self._moving_teacher:
             self.load_teacher(read(TEACHER_WEIGHTS))
-        return read(WEIGHTS)
+        self.take_up(optimizer, OptimizerState(read(WEIGHTS), read(OPTIMIZER)), updates)
+
+    def take_up(self, optimizer: Optimizer, state: OptimizerState, updates: int = 0) -> None:
+        """Overwrite the student and the optimizer's state of it."""
+        optimizer.count_updates(updates)
+        self.load(state.weights)  # first, since it refuses an adapter that does not fit
+        optimizer.restore(state)
+
+    def save_snapshot(self, folder: StagedFolder, snapshot: Weights) -> Mapping[str, Tensor]:
+        return snapshot.tensors()
+
+    def restore_snapshot(self, folder: Path, returned: Mapping[str, Tensor]) -> Weights | None:
+        return AdapterWeights(self.config(), returned) if returned else None
+
+    def output_files(self, state: Mapping[str, Any]) -> list[str]:
+        return [CONFIG, WEIGHTS]
 
     def load_teacher(self, tensors: Mapping[str, Tensor]) -> None:
         """Overwrite a moving teacher."""

@@ -63,7 +63,7 @@ class Teacher:
         Every rank must enter this, and not around `active()`, whose end would split it again.
         """
         if self.other is None:
-            yield None
+            yield self.trainable.teacher_head()
             return
         with gathered(self.other.output.parameters()):
             yield self.other.output(torch.empty(0), lambda head, hidden: head)

@@ -20,13 +20,13 @@ from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.sharding import is_sharded
-from egrsd_ds.models.trainable import Trainable, Weights
+from egrsd_ds.models.trainable import ModelWeights, Trainable, Weights
 from egrsd_ds.rollout.arrivals import Arrivals
 from egrsd_ds.rollout.colocated import ColocatedSampler
 from egrsd_ds.rollout.decoding import Decoder
 from egrsd_ds.rollout.lockstep import LockstepDecoder
 from egrsd_ds.rollout.norms import RmsNorm, lean_norms, rms_norms
-from egrsd_ds.rollout.protocol import OnDone, Request
+from egrsd_ds.rollout.protocol import Advance, OnDone, Request, no_episodes
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
 from egrsd_ds.rollout.stages import CacheBudget, decode_in_stages
 from egrsd_ds.world import World
@@ -55,15 +55,20 @@ class HybridSampler(ColocatedSampler):
         self._policy, self._trainable, self._world = policy, trainable, world
         self._end_tokens, self._max_rows = frozenset(end_tokens), max_rows
         self._sharded, self._alone = is_sharded(policy), trainable is None
-        self._published: Weights | None = trainable
+        self._published = trainable.student() if trainable else None
 
-    def _adopt(self, weights: Weights | None) -> None:
+    def wait(self, stop: Callable[[], bool] = bool, advance: Advance = no_episodes) -> None:
+        with self._running(self._published):  # here, since it may take every rank, busy or not
+            super().wait(stop, advance)
+
+    def _adopt(self, weights: Weights | ModelWeights | None) -> None:
         if self._alone:
             if isinstance(self._trainable, LoraAdapter):
                 self._trainable.remove()
             self._trainable = None
             vars(self).pop("_siblings", None)  # the layers change
             if weights is not None:
+                assert isinstance(weights, Weights), "another model needs a sampler of its own"
                 weights = self._trainable = LoraAdapter.from_weights(self._policy, weights)
         self._published = weights
 
@@ -104,7 +109,7 @@ class HybridSampler(ColocatedSampler):
             if not self._on_any_rank(any(request.base == base for request in waiting.values())):
                 continue
             weights = None if base else self._published
-            with self._running(weights):
+            with nullcontext() if weights is self._published else self._running(weights):
                 while True:
                     if first := next((x for x in waiting.values() if x.base == base), None):
                         decode_alike(first, adapted=weights is not None)
@@ -115,12 +120,12 @@ class HybridSampler(ColocatedSampler):
                     else:
                         break
 
-    def _running(self, weights: Weights | None) -> AbstractContextManager[None]:
-        if self._trainable is None or weights is self._trainable:
+    def _running(self, weights: Weights | ModelWeights | None) -> AbstractContextManager[None]:
+        if self._trainable is None or weights is self._trainable.student():
             return nullcontext()
         if weights is None:
             return self._trainable.as_base()
-        return self._trainable.holding(weights.tensors())
+        return self._trainable.holding(weights)
 
     def _decode(
         self,

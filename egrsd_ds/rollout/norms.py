@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 
 import torch
@@ -24,8 +24,13 @@ _TOLERANCE = {torch.float32: 1e-5, torch.bfloat16: 2e-2}  # of each entry
 class RmsNorm:
     """x ↦ gain · x / √(mean x² + eps), over the last dimension."""
 
-    gain: Tensor
+    weight: Tensor  # the layer's own parameter
+    offset: int  # from the weight to the gain
     eps: float
+
+    @functools.cached_property
+    def gain(self) -> Tensor:
+        return self.weight.detach() + self.offset
 
     def __call__(self, x: Tensor) -> Tensor:
         if not x.is_cpu or x.dtype != torch.float32:
@@ -42,16 +47,17 @@ class RmsNorm:
 
 @torch.no_grad()
 def rms_norms(policy: Policy) -> dict[nn.Module, RmsNorm]:
-    """The frozen layers of the body that compute an RMS norm. Their weights must be whole."""
+    """The layers of the body that compute an RMS norm. Their weights must be whole."""
     modules = (module for block in policy.layers() for module in block.modules())
     return {module: norm for module in modules if (norm := _as_rms_norm(module))}
 
 
 @contextmanager
 def lean_norms(norms: Mapping[nn.Module, RmsNorm]) -> Iterator[None]:
+    """Each stand-in is new, so that it reads the weight that the layer has now."""
     with ExitStack() as stack:
         for module, norm in norms.items():
-            stand_in = functools.partial(_stand_in, norm, module.forward)
+            stand_in = functools.partial(_stand_in, replace(norm), module.forward)
             stack.enter_context(patch.object(module, "forward", stand_in))
         yield
 
@@ -71,7 +77,7 @@ def _as_rms_norm(module: nn.Module) -> RmsNorm | None:
     if len(weights) != 1 or not isinstance(eps, float) or eps <= 0:
         return None
     (weight,) = weights
-    if weight.dim() != 1 or weight.requires_grad or weight.dtype not in _TOLERANCE:
+    if weight.dim() != 1 or weight.dtype not in _TOLERANCE:
         return None
     # Rows whose mean is not 0 and whose parts differ in size. In the first, eps counts.
     ramp = torch.linspace(-0.5, 2, len(weight), device=weight.device)
@@ -81,8 +87,8 @@ def _as_rms_norm(module: nn.Module) -> RmsNorm | None:
     except Exception:  # it wants another shape, or more arguments
         return None
     # Gemma's weight is its gain less 1. That sum would be rounded in bf16, so there it stays.
-    for gain in (weight, 1 + weight) if weight.dtype == torch.float32 else (weight,):
-        norm = RmsNorm(gain.detach(), eps)
+    for offset in (0, 1) if weight.dtype == torch.float32 else (0,):
+        norm = RmsNorm(weight, offset, eps)
         found = norm(probe)
         alike = isinstance(expected, Tensor) and expected.dtype == found.dtype
         if alike and torch.allclose(found, expected, rtol=_TOLERANCE[weight.dtype], atol=0):

@@ -1,26 +1,33 @@
 """Checkpoints on disk: written whole or not at all, and checked when read.
 
-A checkpoint is a PEFT adapter with a few more files. `state.json` holds the format version, the
-progress, what the run was, and the SHA-256 of each other file.
+A checkpoint is a PEFT adapter, or with full weights a transformers model, with more files.
+`state.json` holds the format version, the progress, what the run was, and the SHA-256 of each other
+file.
 """
 
 import logging
-import os
 import shutil
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from egrsd_ds.config.run_folder import checkpoint_folders
-from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.config.run_folder import ADAPTER, MODEL, checkpoint_folders
+from egrsd_ds.config.training import LoopSettings
+from egrsd_ds.errors import UserError
+from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_file, read_state, sealed
-from egrsd_ds.tracking.files import sync_folder
+from egrsd_ds.tracking.staged_folder import StagedFolder, staged
+
+if TYPE_CHECKING:
+    from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
 
-QUEUE = "queue.safetensors"  # only if rollouts were sampled ahead
-GENERATION = "generation.safetensors"  # the same in an older layout, which is still read
+GENERATION = "generation.safetensors"  # waiting rollouts in an older layout, which is still read
+_STAGED = ("checkpoint-*", f"{ADAPTER}-*", MODEL)
+_READERS = 8
 
 
 @dataclass(frozen=True)
@@ -31,33 +38,32 @@ class Checkpoint:
 
 def write_folder(target: Path, files: Mapping[str, bytes]) -> None:
     """Make `target` hold exactly `files`. At no moment does it hold only some of them."""
-    partial, replaced = (target.with_name(f".{target.name}.{end}") for end in ("partial", "old"))
-    try:
-        for leftover in (partial, replaced):
-            shutil.rmtree(leftover, ignore_errors=True)
-        partial.mkdir()
+    with staged(target) as folder:
         for name, content in files.items():
-            with (partial / name).open("wb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-        sync_folder(partial)
-        if target.exists():
-            target.rename(replaced)
-        partial.rename(target)
-        sync_folder(target.parent)
-        shutil.rmtree(replaced, ignore_errors=True)
-    except OSError as error:
-        shutil.rmtree(partial, ignore_errors=True)
-        raise RunError(
-            f"Cannot write {target}: {error.strerror}. Earlier checkpoints are intact; make room, "
-            "then run again with --resume."
-        ) from error
+            folder.write(name, content)
 
 
-def save_checkpoint(run: Path, state: Mapping[str, Any], files: Mapping[str, bytes]) -> None:
-    """Write `checkpoint-<step>`."""
-    write_folder(run / f"checkpoint-{state['step']}", {**files, STATE: sealed(state, files)})
+def save_checkpoint(
+    target: Path,
+    world: "World",
+    fill: Callable[[StagedFolder], None],
+    state: Callable[[], Mapping[str, Any]],
+) -> None:
+    """Every rank must call this and takes part in `fill`. Only rank 0 is asked for the `state`."""
+    folder = StagedFolder(target)
+
+    def seal() -> None:
+        folder.write(STATE, sealed(state(), dict(sorted(digests.items()))))
+        folder.commit()
+
+    try:
+        world.broadcast(folder.open)
+        fill(folder)
+        digests = world.gather(folder.digests)
+        world.broadcast(seal)
+    finally:
+        if world.is_rank_zero:
+            folder.discard()
 
 
 def prune_checkpoints(run: Path, keep: int, spared: Container[int] = ()) -> None:
@@ -66,6 +72,18 @@ def prune_checkpoints(run: Path, keep: int, spared: Container[int] = ()) -> None
         if step not in spared:
             # Renamed first, so that a kill cannot leave half a checkpoint under its name.
             shutil.rmtree(old.rename(old.with_name(f".{old.name}.old")), ignore_errors=True)
+
+
+def checkpoints_to_come(run: Path, loop: LoopSettings, done: int, last: int) -> int:
+    """How many more checkpoints than now the run's folder will hold at once, at most."""
+    if done >= last:
+        return 0
+    between = (last - 1) // loop.save_steps - done // loop.save_steps if loop.save_steps else 0
+    if loop.keep_checkpoints is None:
+        return between + 1
+    # A new one is written before an old one goes, and the guard may spare another.
+    most = loop.keep_checkpoints + 1 + loop.guard
+    return min(between + 1, max(most - len(checkpoint_folders(run)), 1))
 
 
 def newest_whole(run: Path) -> tuple[Checkpoint | None, list[Path]]:
@@ -86,7 +104,7 @@ def newest_whole(run: Path) -> tuple[Checkpoint | None, list[Path]]:
 
 def clear_debris(run: Path, damaged: Sequence[Path]) -> None:
     """Remove unfinished saves, and rename damaged checkpoints so that they count for nothing."""
-    for pattern in (".checkpoint-*.partial", ".checkpoint-*.old", ".adapter-*.partial"):
+    for pattern in (".checkpoint-*.old", *(f".{x}.partial" for x in _STAGED)):
         for leftover in run.glob(pattern):
             shutil.rmtree(leftover, ignore_errors=True)
     for folder in damaged:
@@ -98,6 +116,7 @@ def clear_debris(run: Path, damaged: Sequence[Path]) -> None:
 
 def _verified_state(folder: Path) -> dict[str, Any]:
     state = read_state(folder)
-    for name in state["files"]:
-        check_file(state, folder, name)
+    with ThreadPoolExecutor(_READERS) as readers:  # full weights come to many gigabytes
+        for _ in readers.map(lambda name: check_file(state, folder, name), state["files"]):
+            note_progress()
     return state

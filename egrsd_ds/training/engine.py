@@ -2,9 +2,8 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import deepspeed
@@ -31,21 +30,15 @@ from egrsd_ds.internals import deepspeed as deepspeed_internals
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, Packed, pack
 from egrsd_ds.models.policy import Policy
-from egrsd_ds.models.trainable import Trainable
+from egrsd_ds.models.trainable import MOMENTS, OptimizerState, Trainable
+from egrsd_ds.training.gradients import ShardedGradients, WholeGradients
 from egrsd_ds.world import World
 
-_MOMENTS = ("exp_avg", "exp_avg_sq")
+# With this option DeepSpeed reorders its buffers, but not its map from parameters to their fp32
+# copies, so a checkpoint would hold scrambled weights. It only spreads the work of offloading.
+_IN_ORDER = {"round_robin_gradients": False}
 
 deepspeed_internals.skip_shared_memory_op()
-
-
-@dataclass(frozen=True)
-class OptimizerState:
-    """Whole fp32 tensors by name, so that any layout can take them up."""
-
-    weights: Mapping[str, Tensor]
-    moments: Mapping[str, Tensor]  # "<parameter>.exp_avg" and "<parameter>.exp_avg_sq"
-    updates: int  # Adam's step count, which leaves out skipped steps
 
 
 def engine_config(
@@ -71,7 +64,7 @@ def engine_config(
         # Without the check, ZeRO-2 in bf16 applies a gradient that is not finite.
         "bf16": config.get("bf16", {})
         | {"enabled": dtype == torch.bfloat16, "check_grad_overflow": True},
-        "zero_optimization": automatic | config["zero_optimization"],
+        "zero_optimization": automatic | config["zero_optimization"] | _IN_ORDER,
         "zero_force_ds_cpu_optimizer": False,  # PyTorch's AdamW needs no compiler
     }
     deepspeed.init_distributed(verbose=False)
@@ -139,8 +132,13 @@ def _set_master(parameter: Any, whole: Tensor, moment: str | None = None) -> Non
         set_moment(parameter, whole, moment)
 
 
+def _no_loss(head: Head, hidden: Tensor) -> Tensor:
+    """Zero, by way of the output layer, whose gradient the other ranks may be waiting for."""
+    return head.logprobs(hidden[:1], hidden.new_zeros(1, dtype=torch.long)).sum() * 0
+
+
 class Engine:
-    """The backward passes and the update of a `Trainable`, through DeepSpeed and AdamW."""
+    """The backward passes and the `Optimizer` of a `Trainable`, through DeepSpeed and AdamW."""
 
     def __init__(
         self,
@@ -150,45 +148,34 @@ class Engine:
         settings: OptimizerSettings,
         world: World,
     ) -> None:
-        self._policy, self._trainable, self._world = policy, trainable, world
-        self._parameters = trainable.parameters()
+        self.world, self._parameters = world, trainable.parameters()
         self.stage: int = config["zero_optimization"]["stage"]
         self.updates = 0
         self._faults: list[UserError] = []
-        self._sums: dict[str, Tensor] = {}  # in fp32: the earlier micro-batches' gradients
-        offloaded = stated(config, "zero_optimization.offload_optimizer.device") == "cpu"
         self._adam = torch.optim.AdamW(
             self._parameters.values(),
             lr=settings.learning_rate,
             betas=(settings.adam_beta1, settings.adam_beta2),
             eps=settings.adam_epsilon,
             weight_decay=settings.weight_decay,
-            fused=world.device.type == "cuda" and not offloaded,
+            fused=world.device.type in ("cpu", "cuda"),  # the others make copies of a whole shard
         )
-        self.deepspeed = _initialize(policy, self._adam, config)
+        # Stage 1 divides only the optimizer's state.
+        kind = ShardedGradients if trainable.shards_gradients and self.stage > 1 else WholeGradients
+        self.deepspeed = _initialize(policy, self._adam, kind.configured(config))
+        self._gradients = kind(self.deepspeed, policy, self._parameters, self.stage)
+
+    @property
+    def backward_in_step(self) -> bool:
+        """Whether each backward pass involves all ranks, so that all must make as many."""
+        return self.stage == 3 or isinstance(self._gradients, ShardedGradients)
 
     @contextmanager
     def accumulating(self) -> Iterator[None]:
-        """Sum the gradients of every `backward` inside, and send them over the network once."""
-        with self.deepspeed.coalesce_grad_reduction():
-            try:
-                yield
-                self._world.together(self._raise_fault)
-            except BaseException:
-                # Leaving the block reduces what is there, which the other ranks do not expect.
-                self._policy.zero_grad()
-                self._sums = {}
-                raise
-            while self._sums:  # one rounding, however many micro-batches there were
-                name, total = self._sums.popitem()
-                gradient = self._parameters[name].grad
-                assert gradient is not None
-                gradient.copy_(total.add_(gradient))
-            # Ranks must reduce the same tensors, though one's tokens may have missed an expert.
-            # ZeRO-3 sees to that itself.
-            for weight in self._parameters.values() if self.stage < 3 else ():
-                if weight.grad is None and not deepspeed_internals.has_parked_gradient(weight):
-                    weight.grad = torch.zeros_like(weight)
+        """Sum the gradients of every `backward` inside, on all ranks, for the next `update`."""
+        with self._gradients.accumulating():
+            yield
+            self.world.together(self._raise_fault)
 
     def backward(self, packed: Packed, loss: UseHead[Tensor]) -> None:
         """Add the gradient of `loss(head, hidden)`, this micro-batch's part of the step's loss."""
@@ -199,30 +186,20 @@ class Engine:
                 return loss(head, hidden)
             except UserError as error:
                 self._faults.append(error)
-                return hidden.sum() * 0
+                return _no_loss(head, hidden)
 
-        self._widen_gradients()
+        self._gradients.before_backward()
         part = self.deepspeed(guarded, packed)
-        self.deepspeed.backward(part * self._world.size)  # it averages where the parts must add
+        self.deepspeed.backward(part * self.world.size)  # it averages where the parts must add
 
     def _raise_fault(self) -> None:
         faults, self._faults = self._faults, []
         if faults:
             raise faults[0]
 
-    def _widen_gradients(self) -> None:
-        """Move 16-bit gradients into the fp32 sums, or autograd would add to them in 16 bits."""
-        for name, weight in self._parameters.items():
-            if weight.grad is not None and weight.grad.dtype != torch.float32:
-                if name in self._sums:
-                    self._sums[name].add_(weight.grad)
-                else:
-                    self._sums[name] = weight.grad.float()
-                weight.grad.zero_()
-
     def backward_nothing(self) -> None:
         """Take part in a pass with a gradient of zero."""
-        self.backward(pack([FILLER], self._world.device), lambda head, hidden: hidden.sum() * 0)
+        self.backward(pack([FILLER], self.world.device), _no_loss)
 
     def update(self, learning_rate: float) -> float:
         """Clip and step. Returns the norm before clipping; if it is not finite, nothing moved."""
@@ -240,29 +217,29 @@ class Engine:
         moments: dict[str, Tensor] = {}
         for name, parameter in self._parameters.items():
             whole = {name: safe_get_full_fp32_param(parameter)}
-            for moment in _MOMENTS if self.updates else ():
+            for moment in MOMENTS if self.updates else ():
                 whole[f"{name}.{moment}"] = safe_get_full_optimizer_state(parameter, moment)
-            if self._world.is_rank_zero:
+            if self.world.is_rank_zero:
                 weights[name] = whole.pop(name).to("cpu", copy=True)
                 moments |= {key: value.to("cpu", copy=True) for key, value in whole.items()}
-        return OptimizerState(weights, moments, self.updates)
+        return OptimizerState(weights, moments)
 
-    def restore(self, state: OptimizerState) -> None:
-        """Take up a state on every rank."""
-        if state.updates:
+    def count_updates(self, updates: int) -> None:
+        if updates:
             # Adam's state does not exist before its first step, so take one that moves nothing.
             with self.accumulating():
                 self.backward_nothing()
             self.update(0.0)
-        self._trainable.load(state.weights)
-        device = self._world.device
+        for partition in self._adam.state.values():
+            partition["step"].fill_(updates)
+        self.updates = updates
+
+    def restore(self, state: OptimizerState) -> None:
+        device = self.world.device
         for name, parameter in self._parameters.items():
             _set_master(parameter, state.weights[name].to(device, torch.float32))
-            for moment in _MOMENTS if state.updates else ():
+            for moment in MOMENTS if self.updates else ():
                 _set_master(parameter, state.moments[f"{name}.{moment}"].to(device), moment)
-        for partition in self._adam.state.values():
-            partition["step"].fill_(state.updates)
-        self.updates = state.updates
 
     def close(self) -> None:
         self.deepspeed.destroy()

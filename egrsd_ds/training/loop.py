@@ -10,14 +10,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.contents import lasting_contents, trained_on
 from egrsd_ds.data.load import rows_used
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import RunError, first_line
 from egrsd_ds.jobs.stopping import StopRequest
+from egrsd_ds.models.checkpoint_state import read_state
 from egrsd_ds.rewards.verdict import GRADER_VERSION
 from egrsd_ds.terminal import progress
-from egrsd_ds.training.checkpoints import prune_checkpoints, save_checkpoint, write_folder
+from egrsd_ds.tracking.staged_folder import staged
+from egrsd_ds.training.checkpoints import prune_checkpoints, save_checkpoint
 from egrsd_ds.training.guard.watch import HarmWatch
 from egrsd_ds.training.health import Health
 from egrsd_ds.training.inputs import TrainInputs
@@ -185,12 +188,13 @@ class Loop:
     def _save(self) -> None:
         if self._saved == self.step:
             return
-        files, stepper = self.trainer.files(self.step), self.trainer.stepper
+        stepper = self.trainer.stepper
 
-        def write() -> None:
+        def state() -> dict[str, Any]:
             assert self.run_log is not None
             self.run_log.before_checkpoint()
-            state = {
+            return {
+                "format_version": self.trainer.trainable.checkpoint_format,
                 "step": self.step,
                 "position": self.position,
                 "updates": stepper.engine.updates,
@@ -201,9 +205,9 @@ class Loop:
                 **self._record(),
                 "settings": self.settings.flat(),
             }
-            save_checkpoint(self.folder, state, files)
 
-        self._world.broadcast(write)
+        target = self.folder / f"checkpoint-{self.step}"
+        save_checkpoint(target, self._world, lambda x: self.trainer.save(x, self.step), state)
         self._saved = self.step
 
     def _record(self) -> dict[str, Any]:
@@ -218,6 +222,8 @@ class Loop:
     def _write_output(self) -> None:
         assert self.run_log is not None
         final, trainable = self.folder / f"checkpoint-{self.step}", self.trainer.trainable
-        output = self.folder / trainable.output_folder
-        write_folder(output, {name: (final / name).read_bytes() for name in trainable.output_files})
-        self.run_log.tracker.log_artifact(output, trainable.output_folder)
+        output = self.folder / self.settings.lora.output_folder
+        with staged(output) as folder:
+            folder.copy(final, trainable.output_files(read_state(final)))
+        if output.name == ADAPTER:  # a whole model would take the store many gigabytes
+            self.run_log.tracker.log_artifact(output, ADAPTER)

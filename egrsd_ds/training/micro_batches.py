@@ -47,6 +47,7 @@ class MicroBatcher:
     student: Policy
     world: World
     in_step: bool  # under ZeRO-3, each pass gathers weights from all ranks
+    backward_in_step: bool = False  # each backward pass reduces its gradients over all ranks
 
     def distribute(
         self, held: Mapping[int, Rollout], chosen: Sequence[int], summaries: Sequence[Summary]
@@ -68,7 +69,12 @@ class MicroBatcher:
         return {index: arrived[index] for index in ranks if index in arrived}
 
     def passes(
-        self, policy: Policy, trajectories: Mapping[int, Trajectory], *, at_least: int = 0
+        self,
+        policy: Policy,
+        trajectories: Mapping[int, Trajectory],
+        *,
+        backward: bool = False,
+        at_least: int = 0,
     ) -> Iterator[tuple[list[int], Packed]]:
         """The keys and the packed tokens of each micro-batch. A filler pass has no keys."""
         keys, listed = list(trajectories), list(trajectories.values())
@@ -80,7 +86,8 @@ class MicroBatcher:
             padded=policy.packed_path is None,
             prompts=[each.prompt for each in listed] if policy.shares_prompts else None,
         )
-        count = int(self.world.max(len(groups))) if self.in_step else 0
+        in_step = self.in_step or (backward and self.backward_in_step)
+        count = int(self.world.max(len(groups))) if in_step else 0
         for group in groups:
             yield [keys[at] for at in group], _pack([listed[at] for at in group], policy)
         for _ in range(len(groups), max(count, at_least)):

@@ -17,7 +17,7 @@ from egrsd_ds.head.output import Head
 from egrsd_ds.models.packing import Packed
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.trainable import Trainable
-from egrsd_ds.objectives.tokens import TokenLosses
+from egrsd_ds.objectives.tokens import TeacherStates, TokenLosses
 from egrsd_ds.rollout.protocol import Request, stream_seed
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.training.engine import Engine
@@ -32,10 +32,11 @@ AddTerm = Callable[[TokenLosses, Head, Tensor], TokenLosses]  # is given the stu
 
 
 @torch.no_grad()
-def base_states(policy: Policy, trainable: Trainable, packed: Packed) -> Tensor:
-    """[N, D]: the untrained model's hidden states at the scored positions."""
+def base_states(policy: Policy, trainable: Trainable, packed: Packed) -> TeacherStates:
+    """The untrained model's distributions at the scored positions."""
     with trainable.as_base():
-        return policy.run(packed, lambda head, hidden: hidden)
+        hidden = policy.run(packed, lambda head, hidden: hidden)
+    return TeacherStates(hidden, trainable.base_head())
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class KlPenalty:
         base = base_states(self.policy, self.trainable, packed)
 
         def add(terms: TokenLosses, head: Head, hidden: Tensor) -> TokenLosses:
-            kl = head.divergence(hidden, base, kind="reverse_kl", temperature=self.temperature)
+            kl = head.divergence(
+                hidden, base.hidden, base.head, kind="reverse_kl", temperature=self.temperature
+            )
             losses = terms.losses + self.coefficient * kl
             return replace(terms, losses=losses, metrics={**terms.metrics, "kl": kl})
 
@@ -105,11 +108,11 @@ class Retention:
         """Add the gradient of the weighted mean over all of the step's reply tokens."""
         replies, student = self.replies(step), self.batcher.student
         tokens = sum(self.worker.world.all_gather(sum(r.loss_tokens for r in replies.values())))
-        for indices, packed in self.batcher.passes(student, replies):
+        for indices, packed in self.batcher.passes(student, replies, backward=True):
             base = base_states(student, self.trainable, packed)
 
-            def loss(head: Head, hidden: Tensor, base: Tensor = base) -> Tensor:
-                kl = head.divergence(hidden, base, kind="forward_kl")
+            def loss(head: Head, hidden: Tensor, base: TeacherStates = base) -> Tensor:
+                kl = head.divergence(hidden, base.hidden, base.head, kind="forward_kl")
                 means.add({"retain_kl": kl})
                 return kl.sum() * self.settings.retain_weight / tokens
 

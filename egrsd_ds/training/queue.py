@@ -3,14 +3,16 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TypeVar
 
 from egrsd_ds.data.problem import Problem
-from egrsd_ds.models.adapter_weights import AdapterWeights
-from egrsd_ds.models.trainable import Trainable
+from egrsd_ds.models.checkpoint_state import QUEUE
+from egrsd_ds.models.trainable import ModelWeights, Trainable, Weights
+from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.training.batch import Batch, Rollout
 from egrsd_ds.training.micro_batches import MicroBatcher
-from egrsd_ds.training.queue_file import SavedQueue
+from egrsd_ds.training.queue_file import SavedQueue, queue_bytes, read_queue
 from egrsd_ds.training.rollouts import Place, RolloutWorker
 
 T = TypeVar("T")
@@ -34,7 +36,7 @@ class RolloutQueue:
     def __post_init__(self) -> None:
         self._world = self.worker.world
         self._steps = range(0)  # those that the last refill was for
-        self._published: AdapterWeights | None = None  # while some of `_steps` are not sampled
+        self._published: Weights | ModelWeights | None = None  # until all of those are sampled
         self._waiting: dict[int, dict[int, Rollout]] = {}  # this rank's, by step and index
         self._batches: dict[int, Batch] = {}  # those of them whose grading has begun
 
@@ -71,16 +73,22 @@ class RolloutQueue:
         """Let go of a step's rollouts. Until now, a checkpoint after a failure would keep them."""
         del self._waiting[step], self._batches[step]
 
-    def state(self) -> SavedQueue | None:
-        """What a checkpoint must hold, whole on rank 0. None if the next step refills anyway."""
-        if not (self._waiting or self._published):
-            return None
-        held = {(s, i): r for s, rollouts in self._waiting.items() for i, r in rollouts.items()}
-        weights = self._published.tensors() if self._published else {}
-        return SavedQueue(self._steps, self._world.gather(held), weights)
+    def discard(self) -> None:
+        """Forget all that waits, so that the next step starts a generation."""
+        self._steps, self._published, self._waiting, self._batches = range(0), None, {}, {}
 
-    def restore(self, saved: SavedQueue | None) -> None:
-        """Take up the `state` that rank 0 has read. The rollouts are graded again."""
+    def save(self, folder: StagedFolder) -> None:
+        """Add to a checkpoint what waits. That is nothing if the next step refills anyway."""
+        if not (self._waiting or self._published):
+            return
+        held = {(s, i): r for s, rollouts in self._waiting.items() for i, r in rollouts.items()}
+        weights = self.trainable.save_snapshot(folder, self._published) if self._published else {}
+        saved = SavedQueue(self._steps, self._world.gather(held), weights)
+        self._world.broadcast(lambda: folder.write(QUEUE, queue_bytes(saved)))
+
+    def restore(self, file: Path) -> None:
+        """Take up what `save` wrote, from rank 0's disk. The rollouts are graded again."""
+        saved = read_queue(file) if self._world.is_rank_zero else None
 
         def outline() -> tuple[SavedQueue, set[int]]:
             assert saved is not None
@@ -89,8 +97,7 @@ class RolloutQueue:
         shared, steps = self._world.broadcast(outline)
         share = self._world.exchange(saved.rollouts if saved else {}, self._rank_of)
         self._steps, self._waiting = shared.steps, {s: of_step(s, share) for s in sorted(steps)}
-        if shared.weights:
-            self._published = AdapterWeights(self.trainable.config(), shared.weights)
+        self._published = self.trainable.restore_snapshot(file.parent, shared.weights)
 
     def _rank_of(self, place: Place) -> int:
         """Rollouts go round the ranks in turn, from one step into the next."""
@@ -110,7 +117,9 @@ class RolloutQueue:
     ) -> bool:
         """Sample the `missing` ones of `steps`. If it is stopped, nothing changes."""
         if self.worker.sampler is not None:
-            self.worker.sampler.publish(self._published or self.trainable, steps.start - 1)
+            self.worker.sampler.publish(
+                self._published or self.trainable.student(), steps.start - 1
+            )
         wanted = {place: problem for place, problem in problems.items() if place[0] in missing}
         sampled = self.worker.sample(wanted, step, stop)
         if sampled is None:
@@ -122,7 +131,7 @@ class RolloutQueue:
         if steps[-1] in missing:
             self._published = None
         elif step == steps.start:
-            self._published = AdapterWeights(self.trainable.config(), self.trainable.tensors())
+            self._published = self.trainable.snapshot()
         return True
 
     def _rescored(self, rollouts: dict[int, Rollout]) -> dict[int, Rollout]:
@@ -132,7 +141,7 @@ class RolloutQueue:
             return rollouts
         trajectories = {index: rollout.trajectory for index, rollout in rollouts.items()}
         earlier = self._published
-        with self.trainable.holding(earlier.tensors()) if earlier else nullcontext():
+        with self.trainable.holding(earlier) if earlier else nullcontext():
             found = self.batcher.logprobs(trajectories, temperature)
         return {i: replace(r, rescored=tuple(found[i].tolist())) for i, r in rollouts.items()}
 

@@ -10,7 +10,7 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.episodes import COUNTERPARTS
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.objects import is_in_memory
-from egrsd_ds.config.run_folder import METRICS, ROLLOUTS, SETTINGS, checkpoint_folders
+from egrsd_ds.config.run_folder import ADAPTER, METRICS, ROLLOUTS, SETTINGS, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import BY_CONTENT, Contents, content_changes, same_setting
 from egrsd_ds.errors import UserError
@@ -19,7 +19,7 @@ from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
 
 logger = logging.getLogger(__name__)
 
-_RESULTS = (SETTINGS, METRICS, ROLLOUTS, "adapter", "summary.json", "samples.jsonl")
+_RESULTS = (SETTINGS, METRICS, ROLLOUTS, ADAPTER, "summary.json", "samples.jsonl")
 _MODELS = ("model", "teacher_model")  # known by their weights, whatever they are called
 # A change to one of these makes it another run.
 _FIXED_SECTIONS = ("method", "lora", "prompts", "teacher_prompts")
@@ -50,7 +50,8 @@ def find_start(
     `data` is the data's fingerprint, and `reread` that of an earlier reading of the same rows,
     from which the user has asked to change.
     """
-    found = [name for name in _RESULTS if (folder / name).exists()]
+    output = settings.lora.output_folder
+    found = [name for name in (*_RESULTS, output) if (folder / name).exists()]
     found += [path.name for path in checkpoint_folders(folder).values()]
     if not settings.loop.resume:
         if found:
@@ -68,10 +69,10 @@ def find_start(
             f"({', '.join(path.name for path in damaged)}), and nothing was changed. Restore one "
             "from a copy, or start afresh in another --output-dir."
         )
-    elif "summary.json" in found or "adapter" in found:
+    elif {"summary.json", ADAPTER, output} & set(found):
         raise UserError(
             f"{folder} holds finished results but no checkpoint, and starting afresh would "
-            "overwrite them. Give another --output-dir; --adapter starts from an adapter."
+            "overwrite them. Give another --output-dir; --adapter or --model starts from them."
         )
     else:
         logger.info(
@@ -230,8 +231,9 @@ def _refuse(checkpoint: Checkpoint, differences: list[str], remedy: str = "") ->
     again = f"with `--recipe {run / SETTINGS}` and the files as they were"
     if objects:
         again = f"from Python, with the same {', '.join(objects).replace('adapter=', 'PEFT model')}"
+    start = _settings_of(checkpoint).lora.output_folder  # which is also the flag that takes it
     raise UserError(
         f"Cannot resume {run}: {'; '.join(differences[:4])}. Go on as before {again}, or give "
-        f"another --output-dir. With --adapter {checkpoint.folder}, a new run starts from these "
+        f"another --output-dir. With --{start} {checkpoint.folder}, a new run starts from these "
         f"weights.{remedy}"
     )

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.arguments import resolve_training
 from egrsd_ds.config.objects import PythonObject
+from egrsd_ds.config.run_folder import ADAPTER
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.errors import UserError
@@ -20,7 +21,7 @@ from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.terminal import is_rank_zero
 from egrsd_ds.tools.opening import open_counterpart
-from egrsd_ds.training.checkpoints import clear_debris
+from egrsd_ds.training.checkpoints import checkpoints_to_come, clear_debris
 from egrsd_ds.training.inputs import Datasets, TrainInputs, read_inputs
 from egrsd_ds.training.prompt_builder import open_prompting
 from egrsd_ds.training.resume import check_same_models, counted_steps, samples_as_before
@@ -47,11 +48,17 @@ class TrainResult:
 
     output_dir: Path
     step: int  # steps done, over all the jobs of the run
-    adapter: Path | None  # None if a signal or the guard stopped the run before its last step
+    adapter: Path | None  # None with full weights, or if the run was stopped before its last step
     stop_signal: int | None = None
     mlflow_run_id: str | None = None  # on rank 0, once the tracking store has answered
     mlflow_hint: str | None = None  # the command or address that shows the run
     harm: str | None = None  # if the run ends harmed: how, and which weights are from before it
+    model: Path | None = None  # in place of `adapter`, with full weights
+
+    @property
+    def weights(self) -> Path | None:
+        """The adapter or the model. None if a signal or the guard stopped the run early."""
+        return self.adapter or self.model
 
 
 def train(
@@ -61,7 +68,7 @@ def train(
     callbacks: "Sequence[Callback] | Callback | None" = None,
     **given: Any,
 ) -> TrainResult:
-    """Train an adapter, from a `TrainSettings` or from `recipe=` and settings by name.
+    """Train an adapter or a model, from a `TrainSettings` or from `recipe=` and settings by name.
 
     `model`, `tokenizer`, `dataset`, `reward_funcs` and the like may be objects. The model is left
     as it was, except that a PEFT model's adapter gets the trained weights. Each callback is called
@@ -82,8 +89,8 @@ def train(
     with start_job(settings.run, MEMORY_REMEDIES) as job:
         result = _train(job, *prepare(job, settings), callbacks)
     if result.harm and result.stop_signal is None and is_rank_zero():
-        ending = f"The run ended harmed, and so is {result.adapter}"
-        if result.adapter is None:
+        ending = f"The run ended harmed, and so is {result.weights}"
+        if result.weights is None:
             ending = f"--stop-on-harm ended the run after step {result.step}, as it is harmed"
         logger.warning("%s: %s", ending, result.harm)
     return result
@@ -187,6 +194,7 @@ def _train(
         state |= checkpoint.state
 
     folder = world.broadcast(lambda: job.lock(job.folder(settings.method.method)))
+    _check_storage(trainer, folder, inputs, state["step"])
     logger.info(
         "Training %s with %s into %s\n%s",
         *(settings.model.model, settings.method.method, folder, layout_line(trainer.facts)),
@@ -196,7 +204,6 @@ def _train(
         if world.is_rank_zero:
             run_log = RunLog(folder, settings, trainer.facts, state["step"], state["mlflow_run_id"])
             recording.enter_context(run_log.tracker)
-            clear_debris(folder, inputs.damaged)
         validation = None
         if settings.loop.eval_steps and grader is not None:
             worker, tracker = trainer.stepper.worker, run_log.tracker if run_log else None
@@ -205,7 +212,9 @@ def _train(
             )
         loop = Loop(inputs, trainer, folder, datasets.problems, run_log, validation, callbacks)
         if loop.run(state["step"], state["position"], stop):
-            result = TrainResult(folder, loop.step, folder / trainer.trainable.output_folder)
+            output = folder / settings.lora.output_folder
+            adapter, model = (output, None) if output.name == ADAPTER else (None, output)
+            result = TrainResult(folder, loop.step, adapter, model=model)
         else:
             signal = None if loop.stopped_by_guard else job.stop_signal()
             result = TrainResult(folder, loop.step, None, signal)
@@ -221,6 +230,15 @@ def _train(
     return replace(
         result, mlflow_run_id=run_log.tracker.run_id, mlflow_hint=run_log.tracker.view_hint()
     )
+
+
+def _check_storage(trainer: "Trainer", folder: Path, inputs: TrainInputs, done: int) -> None:
+    def to_come() -> int:
+        clear_debris(folder, inputs.damaged)  # first, since a killed save may fill the disk
+        settings = inputs.settings
+        return checkpoints_to_come(folder, settings.loop, done, settings.optimizer.max_steps)
+
+    trainer.trainable.check_storage(folder, trainer.world.broadcast(to_come))
 
 
 def layout_line(facts: dict[str, Any]) -> str:

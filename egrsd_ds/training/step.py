@@ -15,6 +15,7 @@ from torch import Tensor
 from egrsd_ds.config.method_types import ClEgrsd, Method, RewardMethod, Rlsd
 from egrsd_ds.config.training import OptimizerSettings
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.errors import RunError
 from egrsd_ds.head.output import Head
 from egrsd_ds.models.packing import Packed
 from egrsd_ds.models.teacher import Teacher
@@ -33,6 +34,7 @@ from egrsd_ds.training.rollouts import RolloutWorker
 
 # The student's pass takes this many rollouts in any case, since the diagnoses rest on its metrics.
 LEAST_ROLLOUTS = 4
+_TOKENS_FOR_A_GAP = 16  # the mean of fewer may be one token that rounding sent to another expert
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Stepper:
     penalties: Sequence[KlPenalty] = ()  # more terms at the rollouts' tokens
     retentions: Sequence[Retention] = ()  # more terms, on sequences of their own
     skips: bool = True  # the passes over rollouts whose advantage is 0, where that has no loss
+    max_logprob_gap: float = 0.0  # between the sampler and the student; 0 allows any
     updating: bool = False  # while it is, the weights belong to no whole step
 
     def run(
@@ -103,6 +106,7 @@ class Stepper:
             if (trained := self._with_gradient(batch)) != scored:
                 rollouts = self.batcher.distribute(rollouts, trained, batch.summaries)
             means = self._accumulate_gradient(rollouts, statistics, timer)
+            self._check_sampler(means)
         with timer("grade"):  # a loss that reads no reward has not waited for them
             rewards = self._rewards(batch)
         with timer("update"):
@@ -204,7 +208,7 @@ class Stepper:
         means, trajectories = TokenMeans(), {i: r.trajectory for i, r in rollouts.items()}
         with self.engine.accumulating():
             for indices, packed in self.batcher.passes(
-                self.batcher.student, trajectories, at_least=1
+                self.batcher.student, trajectories, backward=True, at_least=1
             ):
                 members = {index: rollouts[index] for index in indices}
                 with ExitStack() as held:
@@ -281,6 +285,27 @@ class Stepper:
             return terms.losses.sum() / statistics.loss_tokens
 
         self.engine.backward(packed, loss)
+
+    def _check_sampler(self, means: TokenMeans) -> None:
+        """Before the update, and on every rank. Each has its own sampler, so the worst decides."""
+        if not self.max_logprob_gap:
+            return
+        total, count = means.totals().get("logprob_gap", (0.0, 0))
+
+        def check() -> None:
+            if total > self.max_logprob_gap * max(count, _TOKENS_FOR_A_GAP):
+                raise RunError(
+                    f"The sampler's log-probabilities are {total / count:.3g} nats from the "
+                    "trainer's, so it may not hold the trained weights, and this step was not "
+                    "applied. Run `egrsd doctor`, or try another --rollout. If it is only "
+                    f"rounding, raise --max-logprob-gap from {self.max_logprob_gap:g}."
+                )
+
+        try:
+            self.batcher.world.together(check)
+        except RunError:
+            self.queue.discard()  # or a checkpoint would hand the same rollouts to the next job
+            raise
 
     def _tensor(self, values: np.ndarray, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.from_numpy(values).to(dtype).to(self.batcher.world.device)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.models.teacher import Teacher
-from egrsd_ds.models.trainable import Weights
+from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rollout.episodes import Start
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Request, Sampler, stream_seed
@@ -22,7 +22,7 @@ def teacher_replies(
     chosen: Container[int],
     worker: RolloutWorker,
     teacher: Teacher,
-    weights: Weights | None,
+    weights: Weights | ModelWeights | None,
     stop: Callable[[], bool] = bool,
 ) -> Batch | None:
     """A graded reply to the teacher's prompt of each `chosen` rollout, under that rollout's index.

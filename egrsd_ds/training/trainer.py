@@ -2,14 +2,12 @@
 
 import functools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from safetensors.torch import load_file, save
-from torch import Tensor
 
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.planning import PlanSettings
@@ -17,12 +15,10 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import short_digest
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.architecture import hidden_size
-from egrsd_ds.models.checkpoint_state import OPTIMIZER
+from egrsd_ds.models.checkpoint_state import QUEUE
 from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
-from egrsd_ds.models.lora import LoraAdapter, new_lora_config, saved_lora_config
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.teacher import Teacher
@@ -33,16 +29,17 @@ from egrsd_ds.objectives.advantages import RewardStatistics
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.episodes import EpisodeKind
 from egrsd_ds.rollout.startup import Colocation, choose_rollout, start_sampler
-from egrsd_ds.training.checkpoints import GENERATION, QUEUE, Checkpoint
-from egrsd_ds.training.engine import Engine, OptimizerState, engine_config, sharded_loading
+from egrsd_ds.tracking.staged_folder import StagedFolder
+from egrsd_ds.training.checkpoints import GENERATION, Checkpoint
+from egrsd_ds.training.engine import Engine, engine_config, sharded_loading
 from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.penalties import KlPenalty, Retention
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.queue import RolloutQueue
-from egrsd_ds.training.queue_file import queue_bytes, read_queue
 from egrsd_ds.training.rollouts import RolloutWorker
 from egrsd_ds.training.step import Stepper
+from egrsd_ds.training.tunings import TUNINGS
 from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
@@ -58,32 +55,19 @@ class Trainer:
     fingerprints: dict[str, str]  # of each model's frozen weights, and of the chat template
     facts: dict[str, Any]  # what "auto" came to
 
-    def files(self, step: int) -> dict[str, bytes]:
-        """A checkpoint's files by name. Every rank must call this, and only rank 0 gets them."""
-        state, waiting = self.stepper.engine.state(), self.stepper.queue.state()
-        if not self.world.is_rank_zero:
-            return {}
-        files = self.trainable.save(state.weights, step) | {OPTIMIZER: save(dict(state.moments))}
-        return files | ({QUEUE: queue_bytes(waiting)} if waiting else {})
+    def save(self, folder: StagedFolder, step: int) -> None:
+        """Fill a checkpoint, but for its `state.json`. Every rank must call this."""
+        self.trainable.save(folder, self.stepper.engine, step)
+        self.stepper.queue.save(folder)
 
     def restore(self, checkpoint: Checkpoint, *, same_sampling: bool) -> None:
-        """Rank 0 reads the files and sends them on, so the folder need not be on a shared disk.
-
-        Without `same_sampling`, rollouts that were sampled ahead are dropped.
-        """
-
-        def read(name: str) -> Mapping[str, Tensor]:
-            path = checkpoint.folder / name
-            return self.world.broadcast(lambda: load_file(path) if path.exists() else {})
-
+        """Without `same_sampling`, rollouts that were sampled ahead are dropped."""
         state, stepper = checkpoint.state, self.stepper
-        weights = self.trainable.restore(read)
-        stepper.engine.restore(OptimizerState(weights, read(OPTIMIZER), state["updates"]))
+        self.trainable.restore(checkpoint.folder, stepper.engine, state["updates"])
         stepper.reward_history = RewardStatistics(**state["reward_statistics"])
         for name in state["files"].keys() & {QUEUE, GENERATION}:
             if same_sampling:
-                file = checkpoint.folder / name
-                stepper.queue.restore(read_queue(file) if self.world.is_rank_zero else None)
+                stepper.queue.restore(checkpoint.folder / name)
             else:
                 logger.info(
                     "What was sampled ahead no longer fits the run, so a new generation starts."
@@ -117,14 +101,13 @@ def build_trainer(
         settings.optimizer.max_grad_norm,
         world,
     )
+    tuning = TUNINGS[settings.lora.tuning]
     with sharded_loading(config):
-        policy, other = load_policy(source, model, world.device, world=world), None
+        policy = load_policy(source, model, world.device, towers=tuning.towers, world=world)
+        other = None
         if teacher_source and (other_model := teacher_settings(model, settings.method)):
             other = load_policy(teacher_source, other_model, world.device, world=world)
-    start = SavedAdapter(model.adapter, world) if model.adapter else None
-    lora = saved_lora_config(start.config()) if start else new_lora_config(policy, settings.lora)
-    moving = settings.method.teacher in ("ema", "copy")
-    trainable = LoraAdapter(policy, lora, settings.run.seed, moving_teacher=moving)
+    trainable, start_from = tuning.open(settings, policy, source, world)
     sharded = config["zero_optimization"]["stage"] == 3
     if settings.layout.activation_checkpointing:
         free = functools.partial(free_bytes, world.device, world.local_size)
@@ -139,9 +122,8 @@ def build_trainer(
     if switch := prompts.student.own_switch:
         fingerprints["thinking_switch"] = switch
     check_wrapped(policy)
-    if start:
-        engine.restore(OptimizerState(start.tensors(), {}, 0))
-    trainable.update_teacher(1)
+    start_from(engine)
+    trainable.begin()
 
     sampler = None
     if method.samples or settings.loop.eval_steps or settings.retention.retain or always_samples:
@@ -149,7 +131,7 @@ def build_trainer(
         sampler = start_sampler(
             *(rollout, model, settings.rollout, source, world, cleanup),
             max_length=settings.sampler_window,
-            weights=[trainable],
+            weights=[trainable.student()],
             tensor_parallel=settings.vllm.tensor_parallel,
             memory_fraction=settings.rollout.vllm_memory_fraction,
             trainer=Colocation(policy, trainable, settings.vllm.vllm_sleep, fits),
@@ -168,10 +150,14 @@ def build_trainer(
         GradingWatch(settings.loop.max_ungraded_steps if reads_scores else None),
     )
     cleanup.callback(worker.cancel_grading)
-    batcher = MicroBatcher(settings.layout, method.group_size, policy, world, in_step=sharded)
+    batcher = MicroBatcher(
+        settings.layout, method.group_size, policy, world, sharded, engine.backward_in_step
+    )
     queue = RolloutQueue(worker, trainable, batcher, settings.batch.batch_size)
     teacher = Teacher(policy, trainable, other)
     stepper = Stepper(method, settings.optimizer, worker, queue, batcher, teacher, engine)
+    gap, dtype = settings.loop.max_logprob_gap, model.dtype
+    stepper.max_logprob_gap = tuning.max_logprob_gap.get(dtype, 0.0) if gap is None else gap
     if coefficient := settings.method.kl_coef:
         stepper.penalties = [KlPenalty(coefficient, method.score_temperature, policy, trainable)]
         stepper.skips = False

@@ -43,7 +43,7 @@ class Validation:
         if resumed and worker.world.broadcast((folder / SUMMARY).exists):
             return
         assert worker.sampler is not None
-        worker.sampler.publish(self.trainable, step)
+        worker.sampler.publish(self.trainable.student(), step)
         subject = Subject(
             model=settings.model.model,
             model_revision=settings.model.model_revision,

@@ -3,6 +3,7 @@
 python replay.py MODEL RUN ...    (writes RUN/replayed)
 """
 
+import copy
 import json
 import sys
 from pathlib import Path
@@ -19,13 +20,13 @@ def distributions(model, tokens, mask):
     return logits[torch.tensor(mask[1:], dtype=torch.bool)].log_softmax(-1)
 
 
-def step_loss(model, rows, step, config):
+def step_loss(model, untrained, teaching, rows, step, config):
     teachers = []
-    with torch.no_grad(), model.disable_adapter():
+    with torch.no_grad():
         for row in rows:
             prompt, start = row.get("teacher_prompt", [0]), row["prompt_length"]
             mask = [0] * len(prompt) + row["loss_mask"][start:]
-            teachers.append(distributions(model, prompt + row["tokens"][start:], mask))
+            teachers.append(distributions(teaching, prompt + row["tokens"][start:], mask))
     entropies = [-(logs.exp() * logs).sum(-1) for logs in teachers]
     largest, losses = max(1, *(float(entropy.max()) for entropy in entropies)), []
     for row, teacher, entropy in zip(rows, teachers, entropies, strict=True):
@@ -43,8 +44,7 @@ def step_loss(model, rows, step, config):
             gate = (1 - config["gamma"] * entropy / largest).clamp(0.1, 1)
             loss = -advantage * ratio.clamp(0.8, 1.2) * gate * logprobs
         if config["kl_coef"]:
-            with torch.no_grad(), model.disable_adapter():
-                base = distributions(model, row["tokens"], row["loss_mask"])
+            base = distributions(untrained, row["tokens"], row["loss_mask"])
             loss = loss + config["kl_coef"] * (student.exp() * (student - base)).sum(-1)
         if row["policy_version"] < step - 1:
             sampler = torch.tensor(row["logprobs"])[has_loss]
@@ -53,14 +53,23 @@ def step_loss(model, rows, step, config):
     return torch.cat(losses).mean()
 
 
-def retention_loss(model, rows):
+def retention_loss(model, untrained, rows):
     terms = []
     for row in rows:
-        with torch.no_grad(), model.disable_adapter():
-            base = distributions(model, row["tokens"], row["loss_mask"])
+        base = distributions(untrained, row["tokens"], row["loss_mask"])
         student = distributions(model, row["tokens"], row["loss_mask"])
         terms.append((base.exp() * (base - student)).sum(-1))
     return torch.cat(terms).mean()
+
+
+@torch.no_grad()
+def move_teacher(teacher, model, step, config):
+    """Only that of full weights."""
+    if config["teacher"] == "copy" and step % config["copy_every"] == 0:
+        teacher.load_state_dict(model.state_dict())
+    if config["teacher"] == "ema":
+        for average, weight in zip(teacher.parameters(), model.parameters(), strict=True):
+            average.copy_(config["ema_alpha"] * average + (1 - config["ema_alpha"]) * weight)
 
 
 def saved(run, name):
@@ -69,27 +78,31 @@ def saved(run, name):
 
 def replay(model_folder, run, output):
     config = yaml.safe_load((run / "config.yaml").read_text())
-    base = AutoModelForCausalLM.from_pretrained(model_folder)
+    model = AutoModelForCausalLM.from_pretrained(model_folder, trust_remote_code=True).eval()
+    untrained, teacher = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
     lora = LoraConfig(
         r=config["lora_rank"], lora_alpha=config["lora_alpha"], target_modules="all-linear"
     )
     torch.manual_seed(config["seed"])
-    model = get_peft_model(base, lora).eval()
+    if config["tuning"] == "lora":
+        model = get_peft_model(model, lora).eval()
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     adam = torch.optim.AdamW(
         weights, config["learning_rate"], eps=config["adam_epsilon"], weight_decay=0
     )
     losses = []
     for step in range(1, config["max_steps"] + 1):
-        loss = step_loss(model, saved(run, f"step-{step}"), step, config)
+        loss = step_loss(model, untrained, teacher, saved(run, f"step-{step}"), step, config)
         if config["retain"]:
-            retained = retention_loss(model, saved(run, f"retained-{step}"))
+            retained = retention_loss(model, untrained, saved(run, f"retained-{step}"))
             loss = loss + config["retain_weight"] * retained
+        for weight in weights:  # an expert that no token reached still has its momentum
+            weight.grad = torch.zeros_like(weight)
         loss.backward()
         losses.append(loss.item())
         torch.nn.utils.clip_grad_norm_(weights, config["max_grad_norm"])
         adam.step()
-        adam.zero_grad()
+        move_teacher(teacher, model, step, config)
     model.save_pretrained(output)
     (output / "losses.json").write_text(json.dumps(losses))
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.errors import UserError
+from egrsd_ds.head.output import Head
 from egrsd_ds.models.packing import Packed, Pair, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.trainable import Trainable
-from egrsd_ds.training.penalties import base_states
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.world import World
 
@@ -30,19 +30,21 @@ _FLUENT = 2.0
 
 @dataclass(frozen=True)
 class Probe:
-    """The questions with their openings, and the base model's states along them."""
+    """The questions with their openings, and the base model's distributions along them."""
 
     policy: Policy
     packed: Packed
-    base: Tensor
+    base: Tensor  # [N, V] log-probabilities, of about a dozen tokens
 
     @torch.no_grad()
     def drift(self) -> float:
         """The mean KL(p_base ‖ p_θ) in nats a token. Every rank must call this."""
-        kl = self.policy.run(
-            self.packed, lambda h, x: h.divergence(x, self.base, kind="forward_kl")
-        )
-        return float(kl.mean())
+        gaps = self.base - self.policy.run(self.packed, _log_probabilities)
+        return float((self.base.exp() * gaps).sum(1).mean())
+
+
+def _log_probabilities(head: Head, hidden: Tensor) -> Tensor:
+    return head.logits(hidden).log_softmax(1)
 
 
 @torch.no_grad()
@@ -67,7 +69,8 @@ def open_probe(
         return None
     packed = pack(pairs, world.device)
     with trainable.as_base():
-        logprobs = policy.run(packed, lambda head, hidden: head.logprobs(hidden, packed.tokens))
+        base = policy.run(packed, _log_probabilities)
+    logprobs = base.gather(1, packed.tokens[:, None])
     if not world.broadcast(lambda: -float(logprobs.mean()) < _FLUENT):
         return None
-    return Probe(policy, packed, base_states(policy, trainable, packed))
+    return Probe(policy, packed, base)

@@ -9,7 +9,9 @@ from typing import Any
 from egrsd_ds.config.run_folder import ADAPTER, checkpoint_folders
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.models.adapter_files import adapter_files
 from egrsd_ds.models.adapter_weights import AdapterWeights
+from egrsd_ds.models.trainable import Weights
 from egrsd_ds.training.checkpoints import write_folder
 from egrsd_ds.training.guard.findings import Guard, Harm
 from egrsd_ds.training.guard.probe import open_probe
@@ -28,8 +30,9 @@ _LEAST_CHECKED = 5  # the spread of fewer is not known well enough
 class HarmWatch:
     """Every rank must make each call. The findings and the kept weights are on rank 0.
 
-    It holds in main memory the last weights that each sign has found sound. They are the same
-    weights unless some sign shows, so a harm needs no checkpoint to have fallen just before it.
+    It holds in main memory the last adapter that each sign has found sound. They are the same
+    one unless some sign shows, so a harm needs no checkpoint to have fallen just before it. Full
+    weights are too large to copy at each step, so of them only checkpoints are spared.
     """
 
     def __init__(
@@ -55,10 +58,10 @@ class HarmWatch:
         """Copy and measure the weights that the next step starts from."""
         if not self._on:
             return
-        trainable = self._trainer.trainable
-        tensors = trainable.tensors()
-        if self._trainer.world.is_rank_zero or done == 0:  # the teacher's check may need those
-            self._weights[done] = AdapterWeights(trainable.config(), tensors)
+        if isinstance(adapter := self._trainer.trainable.student(), Weights):
+            tensors = adapter.tensors()
+            if self._trainer.world.is_rank_zero or done == 0:  # the teacher's check may need those
+                self._weights[done] = AdapterWeights(adapter.config(), tensors)
         self._measured = {"ordinary_kl": self._probe.drift()} if self._probe else {}
 
     def measures(self, result: StepResult, stop: Callable[[], bool]) -> dict[str, float]:
@@ -115,10 +118,9 @@ class HarmWatch:
 
     def _write(self, step: int) -> None:
         if step and step in self._weights:  # which a resumed job may no longer have
-            trainable = self._trainer.trainable
-            files = trainable.save(self._weights[step].tensors(), step)
-            kept = {name: files[name] for name in trainable.output_files}
-            write_folder(self._folder / f"{ADAPTER}-{step}", kept)
+            kept = self._weights[step]
+            files = adapter_files(kept.config(), kept.tensors(), step)
+            write_folder(self._folder / f"{ADAPTER}-{step}", files)
 
     def _kept(self, sound: int) -> str:
         earlier = [x for step, x in checkpoint_folders(self._folder).items() if step <= sound]

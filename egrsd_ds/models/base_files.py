@@ -1,4 +1,4 @@
-"""The base model's own configuration and tokenizer, copied wherever the export changes nothing.
+"""The base model's own configuration and tokenizer, copied wherever training changes nothing.
 
 transformers would write them in its newest layout, which older releases misread without a word.
 """
@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from egrsd_ds.export.files import base_file, copy_with_code
+from egrsd_ds.models.base_extras import base_file, copy_processor, copy_with_code
 from egrsd_ds.models.source import ModelSource, locate
 
 _CONFIG, _GENERATION = "config.json", "generation_config.json"
@@ -24,7 +24,15 @@ _TOKENIZER_FILES = (
 _DTYPE_KEYS = ("dtype", "torch_dtype")
 
 
-def keep_config(source: ModelSource, folder: Path, dtype: str) -> None:
+def keep_base_files(source: ModelSource, folder: Path, dtype: str, generation: Any) -> None:
+    """Put all but the weights into a folder that has the `config.json` of transformers."""
+    _keep_config(source, folder, dtype)
+    _keep_generation_config(source, folder, generation)
+    copy_processor(source, folder)
+    _keep_tokenizer(source, folder)
+
+
+def _keep_config(source: ModelSource, folder: Path, dtype: str) -> None:
     """Replace the `config.json` that transformers wrote. Only its dtype may differ."""
     file = base_file(source, _CONFIG)
     if file is None:
@@ -41,7 +49,7 @@ def keep_config(source: ModelSource, folder: Path, dtype: str) -> None:
     _write(folder / _CONFIG, config, None if stale else file)
 
 
-def keep_generation_config(source: ModelSource, folder: Path, generation: Any) -> None:
+def _keep_generation_config(source: ModelSource, folder: Path, generation: Any) -> None:
     """With every token that ended a rollout in training as an end token."""
     file = base_file(source, _GENERATION)
     config = _read(file) if file else json.loads(generation.to_json_string())
@@ -51,7 +59,7 @@ def keep_generation_config(source: ModelSource, folder: Path, generation: Any) -
     _write(folder / _GENERATION, config, file if same else None)
 
 
-def keep_tokenizer(source: ModelSource, folder: Path) -> None:
+def _keep_tokenizer(source: ModelSource, folder: Path) -> None:
     """With the run's chat template, if that is not the tokenizer's own."""
     from transformers import AutoTokenizer
 

@@ -1,0 +1,128 @@
+"""The two ways in which a step's gradients add up in fp32, over micro-batches and ranks."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from egrsd_ds.config.deepspeed_json import stated
+from egrsd_ds.errors import UserError
+from egrsd_ds.internals import deepspeed as deepspeed_internals
+from egrsd_ds.models.policy import Policy
+
+# Each of these keeps another copy of the weights or another optimizer, which a teacher's pass
+# would not replace, or a checkpoint not hold. With them are the values that mean "off".
+_NOT_FOR_SHARDS = {
+    "zero_optimization.zero_hpz_partition_size": (0, 1),
+    "zero_optimization.mics_shard_size": (-1, 0),
+    "zero_optimization.offload_optimizer.ratio": (1,),
+    "zero_optimization.zenflow": (),
+    "bf16.bf16_master_weights_and_grads": (False,),
+}
+
+
+class WholeGradients:
+    """Each rank adds up its own micro-batches, and the sum crosses the network once."""
+
+    def __init__(
+        self, engine: Any, policy: Policy, parameters: Mapping[str, nn.Parameter], stage: int
+    ) -> None:
+        self._engine, self._policy = engine, policy
+        self._parameters, self._stage = parameters, stage
+        self._sums: dict[str, Tensor] = {}  # in fp32: the earlier micro-batches' gradients
+
+    @staticmethod
+    def configured(config: dict[str, Any]) -> dict[str, Any]:
+        return config
+
+    @contextmanager
+    def accumulating(self) -> Iterator[None]:
+        with self._engine.coalesce_grad_reduction():
+            try:
+                yield
+            except BaseException:
+                # Leaving the block reduces what is there, which the other ranks do not expect.
+                self._policy.zero_grad()
+                self._sums = {}
+                raise
+            while self._sums:  # one rounding, however many micro-batches there were
+                name, total = self._sums.popitem()
+                gradient = self._parameters[name].grad
+                assert gradient is not None
+                gradient.copy_(total.add_(gradient))
+            # Ranks must reduce the same tensors, though one's tokens may have missed an expert.
+            # ZeRO-3 sees to that itself.
+            for weight in self._parameters.values() if self._stage < 3 else ():
+                if weight.grad is None and not deepspeed_internals.has_parked_gradient(weight):
+                    weight.grad = torch.zeros_like(weight)
+
+    def before_backward(self) -> None:
+        """Move 16-bit gradients into the fp32 sums, or autograd would add to them in 16 bits."""
+        for name, weight in self._parameters.items():
+            if weight.grad is not None and weight.grad.dtype != torch.float32:
+                if name in self._sums:
+                    self._sums[name].add_(weight.grad)
+                else:
+                    self._sums[name] = weight.grad.float()
+                weight.grad.zero_()
+
+
+class ShardedGradients:
+    """Each gradient is reduced as the backward pass makes it, and a rank adds up only its share."""
+
+    def __init__(
+        self, engine: Any, policy: Policy, parameters: Mapping[str, nn.Parameter], stage: int
+    ) -> None:
+        if stage == 2:
+            deepspeed_internals.sum_gradients_in_place(engine.optimizer)
+            for layer in policy.layers():
+                _reach_listed_experts(layer)
+
+    @staticmethod
+    def configured(config: dict[str, Any]) -> dict[str, Any]:
+        """With `step()` as the end of the accumulation, however many passes came before it."""
+        for key, off in _NOT_FOR_SHARDS.items():
+            if stated(config, key) not in (None, *off):
+                raise UserError(f"--tuning full does not work with DeepSpeed's {key}. Remove it.")
+        unmanaged = {"managed_gradient_accumulation": False}
+        return config | unmanaged | {"data_types": {"grad_accum_dtype": "fp32"}}
+
+    def accumulating(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def before_backward(self) -> None:
+        """DeepSpeed has taken the last pass's gradients away."""
+
+
+def _reach_listed_experts(layer: nn.Module) -> None:
+    """Give a gradient to the modules in the layer's lists, even if no token is routed to them.
+
+    ZeRO-2 reduces gradients in the order in which they appear, which must be that of every rank.
+    So these are all held back until the layer's backward pass ends, and then come one by one.
+    """
+    lists = (part for part in layer.modules() if isinstance(part, nn.ModuleList | nn.ModuleDict))
+    weights = list(dict.fromkeys(x for part in lists for x in part.parameters() if x.requires_grad))
+
+    def tie(_: nn.Module, inputs: Sequence[Any]) -> tuple[Any, ...]:
+        states = inputs[0]
+        for weight in weights if torch.is_grad_enabled() else ():
+            states = _Reaching.apply(states, weight)
+        return states, *inputs[1:]
+
+    if weights:
+        layer.register_forward_pre_hook(tie)
+
+
+class _Reaching(torch.autograd.Function):
+    """The identity on `states`, which gives `weight` a gradient of zero."""
+
+    @staticmethod
+    def forward(ctx: Any, states: Tensor, weight: Tensor) -> Tensor:
+        ctx.weight = weight
+        return states.detach()
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
+        return upstream, torch.zeros_like(ctx.weight)
