@@ -9,9 +9,13 @@ tokens keeps its logits, and the budget (see `tiles`) sets how many tokens a blo
 
 That is three matrix products, as with full logits. The two sides are usually close, and their
 difference is what counts, so their logits are never rounded to 16 bits.
+
+A trainable output matrix takes three more in the backward pass: both sides' logits again, and its
+gradient (see `layer_gradient`). It knows the normalisers and sum(g), so it keeps no logits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial, reduce
 from typing import Literal
 
 import torch
@@ -20,6 +24,7 @@ from torch import Tensor
 from egrsd_ds.errors import UserError
 from egrsd_ds.head import tiles
 from egrsd_ds.head.gradient import empty_gradient, with_gradient
+from egrsd_ds.head.layer_gradient import Derivative, layer_trains, with_layer_gradient
 from egrsd_ds.head.projection import LN2, Projection
 
 Kind = Literal["forward_kl", "reverse_kl", "jsd"]
@@ -40,12 +45,13 @@ def token_divergence(
     memory_mb: float | None = None,
     teacher_layer: Layer | None = None,
 ) -> Tensor:
-    """The divergence at each position [N] in nats, with a gradient to `student_hidden` only.
+    """The divergence at each position [N] in nats, with gradients to the student's side only.
 
     Args:
         student_hidden: [N, D].
         teacher_hidden: [N, D], at the same positions.
-        weight: [V, D], the frozen output matrix.
+        weight: [V, D], the output matrix. Backward reads it only if it or `bias` is trainable,
+            and then reads the teacher's too.
         kind: `forward_kl` is KL(teacher || student) and `reverse_kl` is KL(student || teacher).
             `jsd` is beta * KL(teacher || m) + (1 - beta) * KL(student || m), where
             m = beta * teacher + (1 - beta) * student.
@@ -59,26 +65,11 @@ def token_divergence(
         teacher_layer: the teacher's weight, bias and softcap, if they are not the student's. Where
             one vocabulary is padded further, both sides are normalised over the shorter.
     """
-    hiddens = {"student_hidden": student_hidden, "teacher_hidden": teacher_hidden}
-    if teacher_layer is None:
-        head = other = Projection(hiddens, weight, bias, softcap, temperature, exact=True)
-    else:
-        size = min(len(weight), len(teacher_layer[0]))
-        head, other = (
-            Projection(
-                {name: hiddens[name]},
-                w[:size],
-                b if b is None else b[:size],
-                cap,
-                temperature,
-                exact=True,
-            )
-            for name, (w, b, cap) in zip(
-                hiddens, ((weight, bias, softcap), teacher_layer), strict=True
-            )
-        )
+    layer = weight, bias, softcap
+    head, other = _sides(student_hidden, teacher_hidden, layer, teacher_layer, temperature)
     _check(student_hidden, teacher_hidden, kind, beta, entry_clip)
-    gradient = empty_gradient(student_hidden, weight, bias)
+    terms = partial(_terms, kind=kind, beta=beta, entry_clip=entry_clip)
+    gradient = empty_gradient(student_hidden)
     tile = tiles.choose_tile(
         weight.device.type,
         memory_mb,
@@ -90,14 +81,78 @@ def token_divergence(
     )
     spans = tiles.spans(len(head.weight), tile.columns)
     values = student_hidden.new_empty(len(student_hidden), dtype=head.dtype)
+    sums = values.new_empty(len(values), 3) if layer_trains(weight, bias) else None
     with torch.no_grad():
         for rows in tiles.spans(len(student_hidden), tile.rows):
             student, normaliser = _log_probabilities(head, student_hidden[rows], spans, "student")
-            teacher, _ = _log_probabilities(other, teacher_hidden[rows], spans, "teacher")
-            values[rows] = _sum_terms(head, student, teacher, kind, beta, entry_clip)
+            gs, other_normaliser = _log_probabilities(other, teacher_hidden[rows], spans, "teacher")
+            values[rows] = _row_sums(map(partial(terms, head), student, gs))[:, 0] * LN2
+            if gradient is None and sums is None:
+                continue
+            g_total = _row_sums(gs)
+            if sums is not None:
+                sums[rows] = torch.cat([normaliser, other_normaliser, g_total], dim=1)
             if gradient is not None:
-                gradient[rows] = _hidden_gradient(head, student, teacher, normaliser, spans)
-    return with_gradient(student_hidden, values, gradient)
+                total = head.buffer("pull", len(g_total), weight.shape[1]).zero_()
+                for s, g, columns in zip(student, gs, spans, strict=True):
+                    head.add_back(total, _for_logits(head, s, g, g_total, normaliser), columns)
+                gradient[rows] = total.div_(temperature)
+    values = with_gradient(student_hidden, values, gradient)
+    if sums is None:
+        return values
+    other_weight, other_bias, other_cap = teacher_layer or (None, None, None)
+    derive = partial(_derivative, caps=(softcap, other_cap), temperature=temperature, terms=terms)
+    saved = other_weight, other_bias, student_hidden.detach(), teacher_hidden.detach(), sums
+    return with_layer_gradient(values, derive, weight, bias, *saved, memory_mb=memory_mb)
+
+
+def _sides(
+    student: Tensor, teacher: Tensor, layer: Layer, teacher_layer: Layer | None, temperature: float
+) -> tuple[Projection, Projection]:
+    """The student's output layer and the teacher's, over the entries that both have."""
+    hiddens = {"student_hidden": student, "teacher_hidden": teacher}
+    if teacher_layer is None:
+        head = Projection(hiddens, *layer, temperature, exact=True)
+        return head, head
+    size = min(len(layer[0]), len(teacher_layer[0]))
+    head, other = (
+        Projection(
+            {name: hiddens[name]},
+            w[:size],
+            b if b is None else b[:size],
+            cap,
+            temperature,
+            exact=True,
+        )
+        for name, (w, b, cap) in zip(hiddens, (layer, teacher_layer), strict=True)
+    )
+    return head, other
+
+
+def _derivative(
+    weight: Tensor,
+    bias: Tensor | None,
+    other_weight: Tensor | None,
+    other_bias: Tensor | None,
+    student: Tensor,
+    teacher: Tensor,
+    sums: Tensor,
+    *,
+    caps: tuple[float | None, float | None],
+    temperature: float,
+    terms: Callable[[Projection, Tensor, Tensor], Tensor],
+) -> Derivative:
+    teacher_layer = None if other_weight is None else (other_weight, other_bias, caps[1])
+    head, other = _sides(student, teacher, (weight, bias, caps[0]), teacher_layer, temperature)
+
+    def at(rows: slice, columns: slice) -> Tensor:
+        normaliser, other_normaliser, g_total = sums[rows].split(1, dim=1)
+        s = head.logits(head.prepare(student[rows]), columns, "student").sub_(normaliser)
+        g = other.logits(other.prepare(teacher[rows]), columns, "teacher").sub_(other_normaliser)
+        terms(head, s, g)
+        return _for_logits(head, s, g, g_total, normaliser)
+
+    return Derivative(head, student, at, 1 / temperature, other_size=teacher.shape[1])
 
 
 def _log_probabilities(
@@ -118,42 +173,28 @@ def _log_probabilities(
     return [logits.add_(shift - peak - log_mass) for logits, shift in shifted], peak + log_mass
 
 
-def _sum_terms(
-    head: Projection,
-    student: list[Tensor],
-    teacher: list[Tensor],
-    kind: Kind,
-    beta: float,
-    entry_clip: float | None,
-) -> Tensor:
-    """The divergence [R]. Leaves each entry's g in the teacher's tiles."""
-    total = student[0].new_zeros(len(student[0]))
-    for s, t in zip(student, teacher, strict=True):
-        terms = _TERMS[kind](head, s, t, beta)
-        if entry_clip is not None:
-            t.mul_(torch.le(terms, entry_clip / LN2, out=head.buffer("second", *s.shape)))
-            terms.clamp_(max=entry_clip / LN2)
-        total += terms.sum(1)
-    return total * LN2
+def _row_sums(parts: Iterable[Tensor]) -> Tensor:
+    """[R, 1], over tiles [R, C] that may all come in one buffer."""
+    return reduce(Tensor.add_, (part.sum(1, keepdim=True) for part in parts))
 
 
-def _hidden_gradient(
-    head: Projection,
-    student: list[Tensor],
-    gs: list[Tensor],
-    normaliser: Tensor,
-    spans: list[slice],
+def _terms(
+    head: Projection, s: Tensor, t: Tensor, *, kind: Kind, beta: float, entry_clip: float | None
 ) -> Tensor:
-    g_total = torch.zeros_like(normaliser)
-    for g in gs:
-        g_total += g.sum(1, keepdim=True)
-    total = head.buffer("pull", len(normaliser), head.weight.shape[1]).zero_()
-    for s, g, columns in zip(student, gs, spans, strict=True):
-        g.addcmul_(torch.exp2(s, out=head.buffer("first", *s.shape)), g_total, value=-1)
-        if head.capped:
-            g.mul_(head.slope_(s.add_(normaliser)))
-        head.add_back(total, g, columns)
-    return total.div_(head.temperature)
+    """A tile's clipped terms in bits. Leaves each entry's g in the teacher's tile."""
+    terms = _TERMS[kind](head, s, t, beta)
+    if entry_clip is not None:
+        t.mul_(torch.le(terms, entry_clip / LN2, out=head.buffer("second", *s.shape)))
+        terms.clamp_(max=entry_clip / LN2)
+    return terms
+
+
+def _for_logits(
+    head: Projection, s: Tensor, g: Tensor, g_total: Tensor, normaliser: Tensor
+) -> Tensor:
+    """Overwrites g with g - p * sum(g), times the cap's slope. May overwrite `s`."""
+    g.addcmul_(torch.exp2(s, out=head.buffer("first", *s.shape)), g_total, value=-1)
+    return g.mul_(head.slope_(s.add_(normaliser))) if head.capped else g
 
 
 # Each of these takes a tile of the student's and the teacher's log2 p, s and t. It returns the

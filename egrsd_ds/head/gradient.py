@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from egrsd_ds.errors import UserError
 from egrsd_ds.head.tiles import spans
 from egrsd_ds.internals import torch as torch_internals
 
@@ -14,17 +13,10 @@ from egrsd_ds.internals import torch as torch_internals
 _CPU_ROWS = 512
 
 
-def empty_gradient(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor | None:
-    """Room for the gradient [N, D], if one is needed. Refuses an output layer that expects one."""
-    if not torch.is_grad_enabled():
-        return None
-    for name, tensor in (("weight", weight), ("bias", bias)):
-        if tensor is not None and tensor.requires_grad:
-            raise UserError(
-                f"The output layer's {name} is trainable (requires_grad), but the tiled head gives "
-                f"a gradient to the hidden states only. Freeze it, or pass {name}.detach()."
-            )
-    return hidden.new_empty(hidden.shape) if hidden.requires_grad else None
+def empty_gradient(hidden: Tensor) -> Tensor | None:
+    """Room for the gradient [N, D], if one is needed."""
+    needed = torch.is_grad_enabled() and hidden.requires_grad
+    return hidden.new_empty(hidden.shape) if needed else None
 
 
 def with_gradient(hidden: Tensor, values: Tensor, gradient: Tensor | None) -> Tensor:

@@ -8,10 +8,12 @@ For each block of tokens:
 3. Put the token's own term back. The one logit is in numerator and normaliser, so log p <= 0, and
    the gradient W_y - E_p[W] is no difference of near equals when p is close to 1.
 
-Memory is a few tiles (see `tiles`), whatever the number of tokens.
+Memory is a few tiles (see `tiles`), whatever the number of tokens. A trainable output matrix takes
+two more products in the backward pass: the logits again, and its gradient (see `layer_gradient`).
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from torch import Tensor
 from egrsd_ds.errors import UserError
 from egrsd_ds.head import tiles
 from egrsd_ds.head.gradient import empty_gradient, with_gradient
+from egrsd_ds.head.layer_gradient import Derivative, layer_trains, with_layer_gradient
 from egrsd_ds.head.projection import EXCLUDED, LN2, Projection
 
 
@@ -51,7 +54,7 @@ def token_logprobs(
     softcap: float | None = None,
     memory_mb: float | None = None,
 ) -> Tensor:
-    """Each token's log-probability [N], with a gradient to `hidden`.
+    """Each token's log-probability [N], with gradients to `hidden`, `weight` and `bias`.
 
     The logits are `softcap * tanh((hidden @ weight.T + bias) / softcap) / temperature`. Products
     run in the wider dtype of `hidden` and `weight`, with or without autocast. The result is
@@ -59,18 +62,53 @@ def token_logprobs(
 
     Args:
         hidden: [N, D]; row i is the state that predicts `tokens[i]`.
-        weight: [V, D], the output matrix. It must be frozen; backward does not read it.
+        weight: [V, D], the output matrix. Backward reads it only if it or `bias` is trainable.
         tokens: [N] ids from 0 to V - 1. Any other id is an error on the CPU, and gives NaN on a
             GPU, where looking would stall the device.
         temperature: divides the logits.
-        bias: [V], frozen. An entry of -inf bans that token, unless there is a `softcap`.
+        bias: [V]. An entry of -inf bans that token, unless there is a `softcap`.
         softcap: the bound on the logits, as in Gemma 2.
         memory_mb: a bound on the working memory; the default depends on the device.
     """
     head = Projection({"hidden": hidden}, weight, bias, softcap, temperature)
-    gradient = empty_gradient(hidden, weight, bias)
-    logprobs = _score(head, hidden, tokens, memory_mb, gradient=gradient)
-    return with_gradient(hidden, logprobs, gradient)
+    gradient = empty_gradient(hidden)
+    sums = (
+        hidden.new_empty(len(hidden), 3, dtype=head.dtype) if layer_trains(weight, bias) else None
+    )
+    logprobs = _score(head, hidden, tokens, memory_mb, gradient=gradient, sums=sums)
+    logprobs = with_gradient(hidden, logprobs, gradient)
+    if sums is None:
+        return logprobs
+    derive = partial(_derivative, softcap=softcap, temperature=temperature)
+    saved = hidden.detach(), tokens, sums
+    return with_layer_gradient(logprobs, derive, weight, bias, *saved, memory_mb=memory_mb)
+
+
+def _derivative(
+    weight: Tensor,
+    bias: Tensor | None,
+    hidden: Tensor,
+    tokens: Tensor,
+    sums: Tensor,
+    *,
+    softcap: float | None,
+    temperature: float,
+) -> Derivative:
+    """-p for the other entries, and their sum for the row's own token, times the cap's slope."""
+    head = Projection({"hidden": hidden}, weight, bias, softcap, temperature)
+    peak, mass, total = sums.split(1, dim=1)
+
+    def at(rows: slice, columns: slice) -> Tensor:
+        logits = head.logits(head.prepare(hidden[rows]), columns, "logits")
+        slope = None
+        if head.capped:
+            slope = head.slope_(head.buffer("spare", *logits.shape).copy_(logits))
+        e = logits.sub_(peak[rows]).exp2_()
+        place, inside = tiles.places(tokens[rows, None], columns)
+        e.scatter_(1, place, torch.where(inside, -mass[rows], e.gather(1, place)))
+        return e if slope is None else e.mul_(slope)
+
+    return Derivative(head, hidden, at, scale=(-1 / temperature) / total[:, 0])
 
 
 @dataclass(frozen=True)
@@ -92,8 +130,12 @@ def _score(
     *,
     entropy: Tensor | None = None,
     gradient: Tensor | None = None,
+    sums: Tensor | None = None,
 ) -> Tensor:
-    """Returns the log-probabilities, and fills in `entropy` or `gradient` if one is given."""
+    """Returns the log-probabilities, and fills in those of the last three that are given.
+
+    `sums` [N, 3] is each row's peak, the mass of the other entries, and the mass of all.
+    """
     vocabulary, hidden_size = head.weight.shape
     _check_tokens(tokens, hidden, vocabulary)
     tile = tiles.choose_tile(
@@ -119,6 +161,8 @@ def _score(
         # The total is at least 1, and log1p keeps the digits of a log-probability close to 0.
         log_total = (others.mass + (own_mass - 1)).log1p_()
         logprobs[rows, None] = gap * LN2 - log_total
+        if sums is not None:
+            sums[rows] = torch.cat([others.peak, others.mass, total], dim=1)
         if entropy is not None and others.moment is not None:
             entropy[rows, None] = log_total - (others.moment + gap * own_mass) * LN2 / total
         if gradient is not None and others.pull is not None:
@@ -146,9 +190,8 @@ def _walk(
             slope = head.slope_(head.buffer("spare", *logits.shape).copy_(logits))
 
         # Strike out each row's own token; a row whose token is elsewhere adds 0 to an edge entry.
-        offset = ids[:, None] - columns.start
-        place = offset.clamp(0, logits.shape[1] - 1)
-        logits.scatter_add_(1, place, (place == offset).to(logits.dtype).mul_(EXCLUDED))
+        place, inside = tiles.places(ids[:, None], columns)
+        logits.scatter_add_(1, place, inside.to(logits.dtype).mul_(EXCLUDED))
 
         previous, peak = peak, torch.maximum(peak, logits.amax(1, keepdim=True))
         drop = previous - peak

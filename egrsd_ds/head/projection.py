@@ -59,7 +59,7 @@ class Projection:
         self._buffers: dict[str, Tensor] = {}
 
     def buffer(
-        self, name: str, rows: int, columns: int, dtype: torch.dtype | None = None
+        self, name: str, rows: int, columns: int, *, dtype: torch.dtype | None = None
     ) -> Tensor:
         """Uninitialised [rows, columns], in the same memory each time that `name` is asked for."""
         size = rows * columns
@@ -90,16 +90,28 @@ class Projection:
     def add_back(self, total: Tensor, coefficients: Tensor, columns: slice) -> None:
         """total [R, D] += coefficients [R, C] @ weight[columns]. May overwrite `coefficients`."""
         weight = self.weight[columns].to(self._product_dtype)
-        size = None
-        if weight.dtype == torch.float16:  # most probabilities are below its range
-            size = torch.linalg.vector_norm(coefficients, math.inf, 1, keepdim=True).clamp_(1e-30)
-            coefficients.div_(size)
+        size = _fit_range_(coefficients, 1, weight.dtype)
         if self._half:
-            rounded = self.buffer("half tile", len(total), len(weight), weight.dtype)
+            rounded = self.buffer("half tile", len(total), len(weight), dtype=weight.dtype)
             coefficients = rounded.copy_(coefficients)
         # Not addmm_: it may add each tiny term straight to the large total, and lose a digit.
         product = self._product(coefficients, weight, "back", "half back")
         total.add_(product if size is None else product.mul_(size))
+
+    def add_across(self, total: Tensor, coefficients: Tensor, hidden: Tensor) -> None:
+        """total [C, D] += coefficients.T @ hidden, whose result is never rounded to 16 bits.
+
+        May overwrite `coefficients` [R, C].
+        """
+        product = self.buffer("across", *total.shape)
+        dtype = self._product_dtype
+        if not (self._half and _keeps_fp32_product(total.device, dtype)):
+            total.add_(torch.mm(coefficients.T, hidden.to(self.dtype), out=product))
+            return
+        size = _fit_range_(coefficients, 0, dtype)
+        rounded = self.buffer("half tile", *coefficients.shape, dtype=dtype).copy_(coefficients)
+        torch.mm(rounded.T, hidden, out_dtype=product.dtype, out=product)
+        total.add_(product if size is None else product.mul_(size.T))
 
     def _product(self, left: Tensor, right: Tensor, name: str, half_name: str) -> Tensor:
         """left @ right in the buffer `name`, by way of `half_name` if it must come in 16 bits."""
@@ -108,7 +120,7 @@ class Projection:
             return torch.mm(left, right, out=out)
         if _keeps_fp32_product(out.device, left.dtype):
             return torch.mm(left, right, out_dtype=out.dtype, out=out)
-        rounded = self.buffer(half_name, len(left), right.shape[1], left.dtype)
+        rounded = self.buffer(half_name, len(left), right.shape[1], dtype=left.dtype)
         return out.copy_(torch.mm(left, right, out=rounded))
 
     def _finish(self, product: Tensor, entries: slice | Tensor) -> Tensor:
@@ -117,6 +129,15 @@ class Projection:
         if self._bias is not None:
             product.add_(self._bias[entries])
         return product.tanh_().mul_(self._ceiling) if self.capped else product
+
+
+def _fit_range_(coefficients: Tensor, dim: int, dtype: torch.dtype) -> Tensor | None:
+    """For fp16, whose range most probabilities are below: divides by the largest along `dim`."""
+    if dtype != torch.float16:
+        return None
+    size = torch.linalg.vector_norm(coefficients, math.inf, dim, keepdim=True).clamp_(1e-30)
+    coefficients.div_(size)
+    return size
 
 
 @functools.cache

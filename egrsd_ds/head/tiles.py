@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from egrsd_ds.errors import UserError
 
 MB = 2**20
@@ -28,10 +30,12 @@ _ACCELERATOR = _Limits(memory_mb=1536, largest=Tile(4096, 16384))
 _ROWS_BY_HIDDEN = 6
 _LOGPROB_TILES = 3
 _DIVERGENCE_TILES = 4
+_LAYER_TILES = 6
+_COLUMNS_BY_HIDDEN = 3  # when the output matrix gets its gradient
 
 
 def workspace_bytes(device_type: str, memory_mb: float | None = None) -> int:
-    """The most that one call to the head holds beyond its inputs, results and [N, D] gradient.
+    """The most that one call to the head holds beyond its inputs, results and gradients.
 
     It does not depend on the number of tokens. A budget too small for one token is exceeded.
     """
@@ -66,9 +70,36 @@ def choose_tile(
     return Tile(min(max(tokens, 1), _aligned(min(largest.rows, room // per_row))), columns)
 
 
+def choose_layer_tile(
+    device_type: str,
+    memory_mb: float | None,
+    *,
+    tokens: int,
+    vocabulary: int,
+    hidden_size: int,
+    itemsize: int,
+    row_width: int,
+) -> Tile:
+    """The same for the walk that gives the output layer its gradient, which keeps no logits."""
+    room = workspace_bytes(device_type, memory_mb) // itemsize
+    largest = _limits(device_type).largest
+    per_column = _COLUMNS_BY_HIDDEN * hidden_size + 4
+    columns = min(vocabulary, _aligned(min(largest.columns, room // (3 * per_column))))
+    room -= columns * per_column + 3 * vocabulary  # the latter is for both sides' biases
+    per_row = _LAYER_TILES * columns + 2 * hidden_size + row_width + 32
+    return Tile(min(max(tokens, 1), _aligned(min(largest.rows, room // per_row))), columns)
+
+
 def spans(length: int, step: int) -> list[slice]:
     """0 ... length in pieces of `step`; the last may be shorter."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def places(ids: Tensor, columns: slice) -> tuple[Tensor, Tensor]:
+    """Each id's column in a tile, or else the nearest edge, and whether the id is in the tile."""
+    offset = ids.long() - columns.start
+    place = offset.clamp(0, columns.stop - columns.start - 1)
+    return place, place == offset
 
 
 def _limits(device_type: str) -> _Limits:

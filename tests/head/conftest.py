@@ -13,7 +13,8 @@ def forced_tile():
 
     @contextlib.contextmanager
     def force(rows, columns):
-        with mock.patch.object(tiles, "choose_tile", return_value=tiles.Tile(rows, columns)) as spy:
+        spy = mock.Mock(return_value=tiles.Tile(rows, columns))
+        with mock.patch.multiple(tiles, choose_tile=spy, choose_layer_tile=spy):
             yield
         assert spy.called
 

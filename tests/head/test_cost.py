@@ -8,6 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from egrsd_ds.head.divergence import token_divergence
 from egrsd_ds.head.logprobs import token_logprobs, token_stats
+from egrsd_ds.head.masked import masked_logprobs
 from egrsd_ds.head.tiles import MB, workspace_bytes
 
 CALLS = {
@@ -19,6 +20,18 @@ CALLS = {
         s, t, w, kind="jsd", entry_clip=0.05, **options
     ),
 }
+TRAINED = {
+    "logprobs": CALLS["logprobs"],
+    "clipped jsd": CALLS["clipped jsd"],
+    "masked": lambda s, t, w, y, **more: masked_logprobs(s, w, y, _kept(y), **more),
+    "own teacher": lambda s, t, w, y, **more: token_divergence(
+        s, t, w, kind="jsd", teacher_layer=(w.detach(), more["bias"], None), **more
+    ),
+}
+
+
+def _kept(tokens):
+    return torch.arange(8, device=tokens.device).expand(len(tokens), 8)
 
 
 class Meter(TorchDispatchMode):
@@ -50,7 +63,7 @@ class Meter(TorchDispatchMode):
 
 def measure(name, student, teacher, weight, bias, tokens, **options):
     with Meter(student, teacher, weight, bias, tokens) as meter:
-        result = CALLS[name](student, teacher, weight, tokens, bias=bias, **options)
+        result = (CALLS | TRAINED)[name](student, teacher, weight, tokens, bias=bias, **options)
         if result.requires_grad:
             result.sum().backward()
     return meter
@@ -134,11 +147,55 @@ def test_backward_runs_after_the_output_matrix_is_gone(make_inputs, name):
     assert torch.equal(torch.autograd.grad(loss, student)[0], expected)
 
 
+def measure_trained(name, student, teacher, weight, bias, tokens, **options):
+    """The meter, and its peak beyond the results, the gradients and a few numbers a token."""
+    inputs = student, teacher, weight.requires_grad_(), bias.requires_grad_(), tokens
+    meter = measure(name, *inputs, **options)
+    held = weight.grad.nbytes + bias.grad.nbytes + 10 * 8 * len(student)
+    return meter, bytes_beyond_outputs(meter, student) - held
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_a_trainable_qwen3_fits_the_gpu_workspace_and_reads_no_value(name):
+    n, v, d = 5000, 151_936, 4096
+    shapes = (n, d), (n, d), (v, d), (v,)
+    student, *rest = (torch.empty(shape, dtype=torch.bfloat16, device="meta") for shape in shapes)
+    tokens = torch.empty(n, dtype=torch.long, device="meta")
+    meter, extra = measure_trained(name, student.requires_grad_(), *rest, tokens)
+    assert 0.2 < extra / workspace_bytes("cuda") <= 1 and meter.devices == {"meta"}
+
+
+@pytest.mark.parametrize("name", TRAINED)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(("v", "d"), [(1500, 16), (300, 400)])
+def test_a_trainable_layer_stays_within_a_given_budget(make_inputs, name, dtype, v, d):
+    inputs = make_inputs(150, v, d, dtype=dtype)
+    assert 0 < measure_trained(name, *inputs, softcap=30.0, memory_mb=0.6)[1] <= 0.6 * MB
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_a_trainable_layer_needs_no_more_memory_for_more_tokens(make_inputs, forced_tile, name):
+    def extra(n):
+        with forced_tile(100, 25):
+            return measure_trained(name, *make_inputs(n, 50, 64), memory_mb=0.2)[1]
+
+    assert extra(2000) <= extra(200)
+
+
+@pytest.mark.parametrize(("name", "products"), [("logprobs", 4), ("clipped jsd", 6), ("masked", 1)])
+def test_the_products_of_a_trainable_layer(make_inputs, forced_tile, name, products):
+    student, *rest = make_inputs(13, 97, 16)
+    with forced_tile(5, 32):
+        assert measure_trained(name, student, *rest)[0].multiplications == products * 13 * 97 * 16
+
+
 @pytest.mark.gpu
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("name", CALLS)
-def test_never_waits_for_cuda(make_inputs, name):
+@pytest.mark.parametrize("name", CALLS | TRAINED)
+@pytest.mark.parametrize("trainable", [False, True])
+def test_never_waits_for_cuda(make_inputs, name, trainable):
     inputs = make_inputs(300, 5000, 64, dtype=torch.bfloat16, device="cuda")
+    inputs[2].requires_grad_(trainable)
     torch.cuda.set_sync_debug_mode("error")
     try:
         meter = measure(name, *inputs, memory_mb=2)

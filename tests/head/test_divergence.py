@@ -164,7 +164,6 @@ def test_no_tokens_still_backpropagate(make_inputs):
     [
         ({"teacher_hidden": torch.zeros(1, 4)}, "same completion positions"),
         ({"teacher_hidden": torch.zeros(2, 5)}, "teacher_hidden must be"),
-        ({"weight": torch.zeros(7, 4, requires_grad=True)}, "weight is trainable"),
         ({"kind": "kl"}, "forward_kl, reverse_kl, jsd"),
         ({"beta": 0.0}, "beta"),
         ({"beta": 1.0}, "beta"),

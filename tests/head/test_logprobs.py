@@ -172,18 +172,6 @@ def test_works_under_activation_checkpointing(make_inputs, reentrant):
     assert torch.equal(hidden.grad, expected)
 
 
-@pytest.mark.parametrize("name", ["weight", "bias"])
-def test_a_trainable_output_layer_is_refused_by_name(make_inputs, name):
-    hidden, _, weight, bias, tokens = make_inputs()
-    {"weight": weight, "bias": bias}[name].requires_grad_()
-    for states in (hidden, hidden.detach()):
-        with pytest.raises(UserError, match=f"{name} is trainable"):
-            token_logprobs(states, weight, tokens, bias=bias)
-    with torch.no_grad():
-        frozen = token_logprobs(hidden, weight, tokens, bias=bias)
-    assert torch.equal(token_stats(hidden, weight, tokens, bias=bias)[0], frozen)
-
-
 @pytest.mark.parametrize("function", [token_stats, token_logprobs])
 @pytest.mark.parametrize(
     ("change", "message"),
