@@ -21,7 +21,7 @@ from egrsd_ds.internals.deepspeed import whole_shape
 from egrsd_ds.models.checkpoint_state import FORMAT_VERSION, PUBLISHED, SHARDS, model_files
 from egrsd_ds.models.loading import release_towers
 from egrsd_ds.models.model_files import ModelFiles, Stream, stored_tensors
-from egrsd_ds.models.partition import Kept, Partition, Pieces, cloned, on_host
+from egrsd_ds.models.partition import Kept, Partition, Pieces, cloned, on_host, share_memory
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.shard_files import Piece, read_pieces, write_pieces
 from egrsd_ds.models.sharding import gathered
@@ -74,6 +74,7 @@ class FullWeights:
         named = policy.model.named_parameters()
         self._parameters = {k: x.requires_grad_() for k, x in named if x.is_floating_point()}
         self._held: Parked | None = None  # what the student's memory has in its place
+        self._displaced: Pieces = {}  # the student, meanwhile
         self._teacher: Kept | None = None  # if it moves
         self._average: Pieces = {}  # of a moving teacher, as exactly as it is known
 
@@ -182,11 +183,18 @@ class FullWeights:
         return {f"{kind}/{k}": Piece(shapes[k], spans[k].start, x) for k, x in pieces.items()}
 
     def _hold(self, snapshot: Parked | None) -> None:
-        """The student needs no copy to come back from: it is the optimizer's, rounded."""
-        if snapshot is not self._held:
-            pieces = self._partition.masters() if snapshot is None else snapshot.pieces
-            self._partition.spread(pieces, self._student)
-            self._held = snapshot
+        """The student comes back from the optimizer's copy, rounded."""
+        if snapshot is self._held:
+            return
+        if self._held is None:
+            masters = self._partition.masters()
+            # In fp32, ZeRO-3 makes no such copy: its optimizer updates the student's own memory.
+            shared = share_memory(masters, self._student)
+            self._displaced = on_host(masters) if shared else masters
+        self._partition.spread(snapshot.pieces if snapshot else self._displaced, self._student)
+        self._held = snapshot
+        if snapshot is None:
+            self._displaced = {}
 
     @contextmanager
     def _running_on(self, kept: Kept) -> Iterator[None]:

@@ -82,3 +82,11 @@ def cloned(kept: Kept) -> Kept:
 def on_host(pieces: Pieces) -> Pieces:
     """A copy in main memory."""
     return {name: piece.to("cpu", copy=True) for name, piece in pieces.items()}
+
+
+def share_memory(pieces: Pieces, kept: Kept) -> bool:
+    """Whether writing to `kept` would change any of `pieces`."""
+    return any(
+        piece.untyped_storage().data_ptr() == kept[name].untyped_storage().data_ptr()
+        for name, piece in pieces.items()
+    )

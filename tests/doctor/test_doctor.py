@@ -1,5 +1,6 @@
 import importlib.util
 import itertools
+import json
 import shutil
 
 import pytest
@@ -13,6 +14,7 @@ from egrsd_ds.doctor.sandbox import check_sandbox
 from egrsd_ds.head import logprobs
 from egrsd_ds.models import packed_path
 from egrsd_ds.models.attention import packed_attention
+from egrsd_ds.models.full import FullWeights
 from egrsd_ds.models.kv_cache import KVCache
 from egrsd_ds.rollout import recording
 from egrsd_ds.rollout.vllm_sampler import VllmSampler
@@ -42,6 +44,7 @@ def test_a_sound_machine_passes_and_each_skip_has_its_reason(doctor):
     for name in ("head", "attention", "replay", "hybrid", "mlflow", "sandbox"):
         assert f"passed {name}" in text
     assert "skipped all-reduce one rank" in text
+    assert text.count("with full weights, an update moved") == 1 + HAS_VLLM
     assert ("passed vllm" if HAS_VLLM else "skipped vllm vLLM is not installed") in text
 
 
@@ -112,6 +115,35 @@ def test_an_update_that_moves_nothing_fails(doctor, monkeypatch):
     monkeypatch.setattr(Engine, "update", lambda self, rate: real(self, 0.0))
     status, text = doctor("--check=hybrid")
     assert status == 1 and "moved the log-probabilities by only" in text
+
+
+def test_a_file_that_full_weights_refuse_is_tried_with_an_adapter_alone(doctor, tmp_path):
+    config = json.loads((ROOT / "ds_configs" / "zero3.json").read_text())
+    config["zero_optimization"]["offload_optimizer"] = {"device": "none", "ratio": 0.0}
+    (tmp_path / "own.json").write_text(json.dumps(config))
+    status, text = doctor("--check=hybrid", f"--deepspeed={tmp_path / 'own.json'}")
+    assert status == 0 and "with an adapter, an update moved" in text, text
+    assert "not tried with full weights" in text and "offload_optimizer.ratio" in text
+
+
+@pytest.mark.vllm
+@pytest.mark.skipif(not HAS_VLLM, reason="vLLM is not installed")
+def test_vllm_fails_if_it_gets_adapters_but_keeps_stale_full_weights(doctor, monkeypatch):
+    monkeypatch.setattr(FullWeights, "stream", _first_stream(FullWeights.stream))
+    status, text = doctor("--check=vllm")
+    assert status == 1 and "FAILED vllm sampler and trainer differ" in text
+    assert "with full weights" in text
+
+
+def _first_stream(stream):
+    first = {}
+
+    def stale(self):
+        if not first:
+            first.update((name, tensor.clone()) for name, tensor in stream(self))
+        yield from first.items()
+
+    return stale
 
 
 @pytest.mark.vllm

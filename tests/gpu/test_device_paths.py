@@ -30,6 +30,7 @@ from egrsd_ds.training.health import GAP_LIMIT
 from egrsd_ds.world import join_world
 from tests.support.runs import BIN, launch_command, metrics, started
 
+SHIPPED = ("zero2", "zero2_offload", "zero3", "zero3_offload")
 CUDA = torch.cuda.is_available()
 GPU = [pytest.mark.gpu, pytest.mark.skipif(not CUDA, reason="no CUDA device")]
 CPU = [pytest.mark.skipif(CUDA, reason="a job on this machine takes the GPU")]
@@ -75,9 +76,16 @@ def policy_on(device, attention="sdpa"):
         case("cuda", "flash", marks=GPU + needs("flash_attn")),
     ],
 )
-def test_a_training_pass_stays_on_the_device_and_never_waits(device, attention, demo_adapter):
+@pytest.mark.parametrize("tuning", ["lora", "full"])
+def test_a_training_pass_stays_on_the_device_and_never_waits(
+    device, attention, tuning, demo_adapter
+):
     policy = policy_on(device, attention)
-    adapters = LoraAdapter.from_folder(policy, demo_adapter)
+    if tuning == "lora":
+        trained = LoraAdapter.from_folder(policy, demo_adapter).parameters().values()
+    else:
+        parts = policy.model.base_model, policy.output  # `meta` unties the model's own head
+        trained = [weight for part in parts for weight in part.requires_grad_().parameters()]
     policy.checkpoint_activations()
     packed = pack([((1, 2, 3), (4, 5)), ((6,), tuple(range(40)))], policy.device)
 
@@ -89,7 +97,7 @@ def test_a_training_pass_stays_on_the_device_and_never_waits(device, attention, 
     policy.run(packed, loss).backward()  # a first pass may probe the device
     with no_waiting(device):
         policy.run(packed, loss).backward()
-    assert {weight.grad.device.type for weight in adapters.parameters().values()} == {device}
+    assert {weight.grad.device.type for weight in trained} == {device}
 
 
 @pytest.mark.parametrize("device", ["meta", case("cuda", marks=GPU)])
@@ -152,10 +160,7 @@ def test_the_head_attention_and_decoding_match_their_references(device, dtype, a
         case("cpu", "vllm", "zero2", marks=CPU + VLLM),
         case("cuda", "vllm", "zero2", marks=GPU + VLLM),
         case("cuda", "vllm", "zero3", marks=GPU + VLLM),
-        *(
-            case("cuda", "hybrid", name, marks=GPU)
-            for name in ("zero2", "zero2_offload", "zero3", "zero3_offload")
-        ),
+        *(case("cuda", "hybrid", name, marks=GPU) for name in SHIPPED),
     ],
 )
 def test_a_bf16_run_trains_resumes_and_is_evaluated(device, rollout, deepspeed, tmp_path):
@@ -172,11 +177,58 @@ def test_a_bf16_run_trains_resumes_and_is_evaluated(device, rollout, deepspeed, 
     assert json.loads(summary)["avg"] > 0 and f'"{device}"' in summary
 
 
+@pytest.mark.parametrize(
+    ("device", "rollout", "deepspeed"),
+    [
+        case("cpu", "hybrid", "zero3_offload", marks=[*CPU, pytest.mark.long]),
+        case("cpu", "vllm", "zero3", marks=CPU + VLLM),
+        *(case("cuda", "vllm", name, marks=GPU + VLLM) for name in ("zero2", "zero3")),
+        *(case("cuda", "hybrid", name, marks=GPU) for name in SHIPPED),
+    ],
+)
+def test_full_weights_in_bf16_train_and_resume_with_an_ema_teacher(
+    device, rollout, deepspeed, tmp_path
+):
+    run = tmp_path / "run"
+    settings = {"tuning": "full", "teacher": "ema", "rollout": rollout, "deepspeed": deepspeed}
+    settings |= {"dtype": "bfloat16", "batch_size": 4, "micro_batch_size": 2, "output_dir": run}
+    train(max_steps=1, **settings)
+    train(max_steps=2, resume=True, **settings)
+    assert join_world().device.type == device
+    assert metrics(run, "step") == [1, 2] and min(metrics(run, "grad_norm")) > 0
+    assert max(metrics(run, "logprob_gap")) < GAP_LIMIT["bfloat16"]
+
+
+@pytest.mark.parametrize(
+    ("device", "dtype", "deepspeed"),
+    [
+        case("cpu", "float32", "zero3", marks=CPU),
+        *(
+            case("cuda", dtype, name, marks=GPU)
+            for dtype in ("float32", "bfloat16")
+            for name in SHIPPED
+        ),
+    ],
+)
+def test_the_student_comes_back_after_a_base_model_from_main_memory(device, dtype, deepspeed):
+    with bench("hybrid", ModelSettings(dtype=dtype), deepspeed, join_world(), "full") as trainer:
+        assert trainer.policy.device.type == device
+        packed, _ = trainer.sample()
+        untrained = trainer.score(packed)
+        trainer.update(packed)
+        trained = trainer.score(packed)
+        with trainer.trainable.as_base():
+            torch.testing.assert_close(trainer.score(packed), untrained)
+        torch.testing.assert_close(trainer.score(packed), trained)
+    assert (trained - untrained).abs().mean() > 0.1
+
+
 @pytest.mark.parametrize("device", [case("cpu", marks=CPU + VLLM), case("cuda", marks=GPU + VLLM)])
-def test_vllm_sleeps_between_calls_and_wakes_with_its_weights(device):
-    with bench("vllm", ModelSettings(dtype="bfloat16"), "zero2", join_world()) as trainer:
+@pytest.mark.parametrize("tuning", ["lora", "full"])
+def test_vllm_sleeps_between_calls_and_wakes_with_its_weights(device, tuning):
+    with bench("vllm", ModelSettings(dtype="bfloat16"), "zero2", join_world(), tuning) as trainer:
         trainer.update(trainer.sample()[0])
-        for _ in range(2):  # the second time, no hand-over renews the adapter
+        for _ in range(2):  # the second time, no hand-over renews the weights
             packed, sampled = trainer.sample()
             assert (trainer.score(packed) - sampled).abs().mean() < GAP_LIMIT["bfloat16"]
         engine = trainer.sampler._engine
