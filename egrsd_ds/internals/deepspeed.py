@@ -53,7 +53,16 @@ def sum_gradients_in_place(optimizer: Any) -> None:
     """Have ZeRO-2 add each micro-batch to one fp32 buffer of this rank's share, as it does in bf16.
 
     In fp32 it would keep two or three, with the whole of each parameter that the share touches.
+    In either dtype it would also keep those parameters' own gradients until the pass ends, though
+    it has added them to that buffer.
     """
+    note = optimizer.copy_grads_in_partition
+
+    def note_and_drop(weight: Any, group: int | None = None) -> None:
+        note(weight, group)
+        optimizer.clear_grad_attribute(weight)
+
+    optimizer.copy_grads_in_partition = note_and_drop
     optimizer._use_compact_grad_partition_buffer = lambda group: True
 
 
