@@ -3,7 +3,8 @@
     python benchmarks/plan.py --tokenizer FOLDER [CASE ...]
 
 FOLDER holds Qwen3's tokenizer. Each case trains a random Qwen3 in a process of its own, and a
-different part dominates each. The exit status is 1 if an estimate is more than 25% off.
+different part dominates each. The exit status is 1 if an estimate is more than 25% off, or with
+full weights 10%.
 """
 
 import argparse
@@ -38,9 +39,10 @@ from egrsd_ds.training.prompt_builder import make_prompt_builder
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.support.models import MINI_QWEN3
+from tests.support.runs import BIN, launch_command
 
 MB = 2**20
-TOLERANCE = 0.25
+TOLERANCE = {"lora": 0.25, "full": 0.1}
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Case:
     words: int  # in each problem; a word is two tokens
     settings: dict[str, Any] = field(default_factory=dict)
     real_vocabulary: bool = True
+    ranks: int = 1
 
 
 TINY = {"hidden_size": 8, "num_hidden_layers": 1, "intermediate_size": 8}
@@ -67,6 +70,18 @@ CASES = {
         | {"micro_batch_tokens": 512, "max_completion_length": 4},
         real_vocabulary=False,
     ),
+}
+# 101 M parameters, so that they outweigh the libraries. Each rank has three micro-batches.
+WHOLE = {"hidden_size": 512, "num_hidden_layers": 6, "intermediate_size": 2048, "head_dim": 64}
+FULL = {"tuning": "full", "micro_batch_size": 1, "max_completion_length": 4}
+REWARD, EMA = {"method": "reinforce"}, {"method": "opsd", "teacher": "ema"}
+CASES |= {
+    f"full-{name}-{file}-{ranks}": Case(
+        WHOLE, 4, FULL | method | {"deepspeed": file, "batch_size": 3 * ranks}, ranks=ranks
+    )
+    for name, method in (("reward", REWARD), ("ema", EMA))
+    for file in ("zero2", "zero3")
+    for ranks in (1, 2)
 }
 # Next to nothing is allocated in these, so they show the planner's two constants for a process.
 PROCESS = {
@@ -123,10 +138,11 @@ def prepare(case: Case, tokenizer_folder: Path, folder: Path) -> tuple[dict[str,
     return given, student, teacher - student
 
 
-def measure(given: dict[str, Any], folder: Path) -> float:
+def measure(given: dict[str, Any], folder: Path, ranks: int) -> float:
     """`peak_memory_mb` of the run's last step."""
     flags = [f"--{name}={value}" for name, value in given.items()]
-    command = [sys.executable, "-m", "egrsd_ds", "train", f"--output-dir={folder / 'run'}", *flags]
+    command = [*launch_command(ranks, str(BIN / "egrsd")), "train", *flags]
+    command.append(f"--output-dir={folder / 'run'}")
     quiet = {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/db", "MLFLOW_DISABLE_TELEMETRY": "true"}
     done = subprocess.run(
         command,
@@ -145,11 +161,13 @@ def compare(name: str, case: Case, tokenizer_folder: Path) -> float:
     with tempfile.TemporaryDirectory() as scratch:
         given, prompt, reference = prepare(case, tokenizer_folder, Path(scratch))
         settings = resolve_training(**given)
-        plan = PlanSettings(device="cpu", prompt_tokens=prompt, reference_tokens=reference)
+        plan = PlanSettings(
+            device="cpu", devices=case.ranks, prompt_tokens=prompt, reference_tokens=reference
+        )
         plan = for_this_machine(plan)
         tracer = Tracer(read_config(settings.model), settings.model, settings.lora)
         found = estimate(settings, plan, tracer)
-        measured = measure(given, Path(scratch))
+        measured = measure(given, Path(scratch), case.ranks)
     parts = ", ".join(f"{p} {size / MB:.0f}" for p, size in found.phases[found.peak_phase].items())
     ratio = found.peak / MB / measured
     print(
@@ -174,8 +192,11 @@ def main() -> int:
     if unknown := set(arguments.cases) - CASES.keys():
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
     cases = PROCESS if arguments.process else {n: CASES[n] for n in arguments.cases or CASES}
-    ratios = [compare(name, case, arguments.tokenizer) for name, case in cases.items()]
-    return int(any(abs(ratio - 1) > TOLERANCE for ratio in ratios))
+    missed = False
+    for name, case in cases.items():
+        ratio = compare(name, case, arguments.tokenizer)
+        missed |= abs(ratio - 1) > TOLERANCE[case.settings.get("tuning", "lora")]
+    return int(missed)
 
 
 if __name__ == "__main__":

@@ -39,16 +39,18 @@ def main(argv: list[str]) -> int:
 
     from egrsd_ds.planning.machine import for_this_machine
     from egrsd_ds.planning.memory import estimate
-    from egrsd_ds.planning.report import advise, describe
+    from egrsd_ds.planning.report import advise, advise_otherwise, describe
     from egrsd_ds.planning.speed import step_seconds
-    from egrsd_ds.planning.suggestions import suggest
+    from egrsd_ds.planning.suggestions import other_ways, suggest
     from egrsd_ds.planning.tracing import trace_models
 
     plan = for_this_machine(plan)
     tracer = trace_models(settings)
     found = estimate(settings, plan, tracer)
     seconds = step_seconds(settings, plan, tracer, found)
-    print(describe(settings, plan, tracer.sizes, found, seconds), flush=True)
-    if advice := advise(suggest(settings, plan, tracer), found, sum(seconds.values())):
+    print(describe(settings, plan, tracer, found, seconds), flush=True)
+    if (best := suggest(settings, plan, tracer)) is None:
+        print(advise_otherwise(other_ways(settings, plan, tracer)))
+    elif advice := advise(best, found, sum(seconds.values())):
         print(advice)
     return 0

@@ -26,14 +26,13 @@ from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.shard_files import Piece, read_pieces, write_pieces
 from egrsd_ds.models.sharding import gathered
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.models.storage import require_room, require_shared
+from egrsd_ds.models.storage import disk_use, require_room, require_shared
 from egrsd_ds.models.trainable import MOMENTS, Optimizer
 from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.world import World
 
 # A tensor in the shards is named by one of these or a moment, a slash, and the parameter's name.
 STUDENT, TEACHER = "student", "teacher"
-_FP32 = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,12 +137,10 @@ class FullWeights:
 
     def check_storage(self, run: Path, checkpoints: int) -> None:
         count = sum(math.prod(whole_shape(weight)) for weight in self._parameters.values())
-        itemsize = self._policy.dtype.itemsize
-        teacher = {"ema": _FP32, "copy": itemsize}.get(self._schedule or "", 0)
-        model = count * itemsize + self._files.untrained_bytes
-        checkpoint = model + count * ((1 + len(MOMENTS)) * _FP32 + teacher)
+        itemsize, untrained = self._policy.dtype.itemsize, self._files.untrained_bytes
+        use = disk_use(count, itemsize, self._schedule, untrained)
         require_shared(run, self._world)
-        self._world.broadcast(lambda: require_room(run, checkpoints, checkpoint, model))
+        self._world.broadcast(lambda: require_room(run, checkpoints, use.checkpoint, use.model))
 
     def save(self, folder: StagedFolder, optimizer: Optimizer, step: int) -> None:
         write_pieces(folder, SHARDS, self._state(optimizer), self._world)

@@ -24,7 +24,7 @@ from egrsd_ds.models.source import ModelSource, loading
 from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.world import World
 
-_FILE_BYTES = 2 << 30  # rank 0 holds one file's tensors in main memory
+FILE_BYTES = 2 << 30  # rank 0 holds one file's tensors in main memory
 
 Stream = Iterator[tuple[str, Tensor]]
 
@@ -141,7 +141,7 @@ def _by_file(stream: Stream) -> Iterator[dict[str, Tensor]]:
     tensors: dict[str, Tensor] = {}
     size = 0
     for name, tensor in stream:
-        if tensors and size + tensor.nbytes > _FILE_BYTES:
+        if tensors and size + tensor.nbytes > FILE_BYTES:
             yield tensors
             tensors, size = {}, 0
         tensors[name] = tensor

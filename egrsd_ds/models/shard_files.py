@@ -26,7 +26,7 @@ from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.world import World
 
 _METADATA = ".metadata"
-_FILE_BYTES = 512 << 20  # torch holds a file's tensors in main memory until it is closed
+FILE_BYTES = 512 << 20  # torch holds a file's tensors in main memory until it is closed
 
 Index = tuple[int, ...]
 
@@ -182,7 +182,7 @@ def _by_file(items: Sequence[dcp.WriteItem]) -> list[list[dcp.WriteItem]]:
         size = data.chunk.sizes.numel() * data.properties.dtype.itemsize
         if size > room or not files:
             files.append([])
-            room = _FILE_BYTES
+            room = FILE_BYTES
         files[-1].append(item)
         room -= size
     return files

@@ -5,13 +5,47 @@ import shutil
 import socket
 import time
 import uuid
+from dataclasses import dataclass
 from pathlib import Path
 
+from egrsd_ds.config.training import LoopSettings
 from egrsd_ds.errors import UserError
+from egrsd_ds.models.trainable import MOMENTS
 from egrsd_ds.tracking.files import write_atomic, writing
 from egrsd_ds.world import World
 
 _SECONDS_TO_APPEAR = 10  # on a network disk
+_FP32 = 4
+
+
+@dataclass(frozen=True)
+class DiskUse:
+    """Bytes that a run with full weights writes."""
+
+    checkpoint: int
+    model: int  # the run's result
+
+    def of_run(self, checkpoints: int) -> int:
+        return checkpoints * self.checkpoint + self.model
+
+
+def disk_use(parameters: int, itemsize: int, teacher: str | None, untrained_bytes: int) -> DiskUse:
+    """A checkpoint has the model, the fp32 student with its moments, and a teacher that moves."""
+    moving = {"ema": _FP32, "copy": itemsize}.get(teacher or "", 0)
+    model = parameters * itemsize + untrained_bytes
+    return DiskUse(model + parameters * ((1 + len(MOMENTS)) * _FP32 + moving), model)
+
+
+def most_checkpoints(loop: LoopSettings, done: int, last: int, present: int = 0) -> int:
+    """How many checkpoints beside the `present` ones a run's folder will hold at once, at most."""
+    if done >= last:
+        return 0
+    between = (last - 1) // loop.save_steps - done // loop.save_steps if loop.save_steps else 0
+    if loop.keep_checkpoints is None:
+        return between + 1
+    # A new one is written before an old one goes, and the guard may spare another.
+    most = loop.keep_checkpoints + 1 + loop.guard
+    return min(between + 1, max(most - present, 1))
 
 
 def require_shared(folder: Path, world: World) -> None:
@@ -46,7 +80,7 @@ def require_shared(folder: Path, world: World) -> None:
 def require_room(folder: Path, checkpoints: int, checkpoint_bytes: int, result_bytes: int) -> None:
     """Refuse a disk that cannot take so many more checkpoints and the run's result."""
     total, _, free = shutil.disk_usage(folder)
-    needed = checkpoints * checkpoint_bytes + result_bytes
+    needed = DiskUse(checkpoint_bytes, result_bytes).of_run(checkpoints)
     if total and needed > free:  # some mounted object stores report no size
         fitting = (free - result_bytes) // checkpoint_bytes
         remedy = "Make room, or give another --output-dir."

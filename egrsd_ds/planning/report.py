@@ -1,13 +1,15 @@
 """An estimate and a suggestion as text."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.planning.memory import GB, PARTS, USABLE_SHARE, Estimate
+from egrsd_ds.models.storage import most_checkpoints
+from egrsd_ds.planning.parts import GB, PARTS, USABLE_SHARE, Estimate
+from egrsd_ds.planning.speed import micro_batch_traffic
 from egrsd_ds.planning.suggestions import ALTER_THE_RESULT, Suggestion
-from egrsd_ds.planning.tracing import Sizes
+from egrsd_ds.planning.tracing import Tracer
 
 _WORTH_SAYING = 1.5  # times as fast
 
@@ -15,14 +17,14 @@ _WORTH_SAYING = 1.5  # times as fast
 def describe(
     settings: TrainSettings,
     plan: PlanSettings,
-    sizes: Sizes,
+    tracer: Tracer,
     found: Estimate,
     seconds: Mapping[str, float],
 ) -> str:
-    work = found.work
+    work, sizes = found.work, tracer.sizes
+    trained = f"and {_count(sizes.adapter)} in the adapter" if sizes.adapter else "all trained"
     lines = [
-        f"{settings.model.model}: {_count(sizes.weights)} parameters, and "
-        f"{_count(sizes.adapter)} in the adapter",
+        f"{settings.model.model}: {_count(sizes.weights)} parameters, {trained}",
         f"{settings.method.method} on {plan.devices} × {plan.device} of "
         f"{plan.device_memory_gb:.4g} GB, {found.dtype}, ZeRO-{found.zero_stage}",
         f"Each rank has {work.sequences} sequences of up to {work.student:,} tokens, and up to "
@@ -39,6 +41,18 @@ def describe(
         lines.append("Prompts are taken to fill the window; --prompt-tokens gives their length.")
     if found.host:
         lines.append(f"Main memory, beside the libraries: up to {found.host / GB:.1f} GB a rank.")
+    if found.traffic.micro_batch or found.traffic.step:
+        each = micro_batch_traffic(settings, plan, tracer, found)
+        lines.append(
+            f"A rank sends {each / GB:.2f} GB for each micro-batch, and "
+            f"{found.traffic.step / GB:.2f} GB for the update."
+        )
+    if disk := found.disk:
+        most = most_checkpoints(settings.loop, 0, settings.optimizer.max_steps)
+        lines.append(
+            f"Disk: {disk.of_run(most) / GB:,.1f} GB, for the model and up to {most} × "
+            f"{disk.checkpoint / GB:,.1f} GB of checkpoints."
+        )
     if found.vllm_needs > found.vllm_has:
         lines.append(
             f"vLLM needs {found.vllm_needs / GB:.1f} GB for its weights and one window, but "
@@ -60,21 +74,36 @@ def describe(
     return "\n".join(lines)
 
 
-def advise(suggestion: Suggestion | None, found: Estimate, seconds: float) -> str:
+def advise(suggestion: Suggestion, found: Estimate, seconds: float) -> str:
     """Nothing, where the settings as given fit and no others are much faster."""
-    if suggestion is None:
-        return "No setting that was tried fits. Use more or larger devices, or a smaller model."
-    changes = suggestion.changes
     if found.fits and _WORTH_SAYING * suggestion.seconds > seconds:
         return ""
+    return _offer("The fastest that fits", suggestion)
+
+
+def advise_otherwise(ways: Sequence[Suggestion]) -> str:
+    """Where no setting fits the devices that were given."""
+    if not ways:
+        return "No setting that was tried fits. Use more or larger devices, or a smaller model."
+    offers = (
+        _offer("A way on more devices" if "devices" in way.changes else "A way on these", way)
+        for way in ways
+    )
+    return "\n".join(["No setting that was tried fits this run on these devices.", *offers])
+
+
+def _offer(what: str, suggestion: Suggestion) -> str:
+    changes, found = suggestion.changes, suggestion.estimate
     words = " ".join(f"{flag(name)} {str(value).lower()}" for name, value in changes.items())
     altering = [flag(name) for name in changes if name in ALTER_THE_RESULT]
     cost = "The method stays as it is."
     if altering:
         cost = f"The result changes with {' and '.join(altering)}."
+    if found.host:
+        cost += f" It takes up to {found.host / GB:.1f} GB of main memory a rank."
     return (
-        f"The fastest that fits, with a peak of {suggestion.estimate.peak / GB:.2f} GB and an "
-        f"estimated {_time(suggestion.seconds)} a step, is below. {cost}\n  {words}"
+        f"{what}, with a peak of {found.peak / GB:.2f} GB and an estimated "
+        f"{_time(suggestion.seconds)} a step, is below. {cost}\n  {words}"
     )
 
 

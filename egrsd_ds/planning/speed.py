@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.models.kv_cache import bytes_per_token
-from egrsd_ds.planning.memory import Estimate
+from egrsd_ds.planning.parts import FP32, Estimate
 from egrsd_ds.planning.tracing import Tracer
 
 _NODE = 8  # devices
@@ -32,6 +32,7 @@ RATES = {
     "cpu": Rates(1e11, 1.5e10, math.inf, 1e9, 1e9, 500),
 }
 _GPU_FP32 = 8  # times as slow as bfloat16
+_ADAM_PASSES = 7  # it reads the weights, the gradient and two moments, and writes three of those
 
 
 def step_seconds(
@@ -44,9 +45,20 @@ def step_seconds(
         seconds["sampling"] = clock.sampling(tracer) / settings.sampling.steps_per_generation
     if settings.method.spec.teacher_output:
         seconds["teacher"] = clock.forward(tracer.teacher or tracer, work.teacher)
-    # The weights are frozen, so backward costs one forward pass, and recomputing costs another.
-    seconds["student"] = (2 + found.recomputed) * clock.forward(tracer, work.student)
+    seconds["student"] = clock.student(tracer)
+    if update := clock.update():
+        seconds["update"] = update
     return seconds
+
+
+def micro_batch_traffic(
+    settings: TrainSettings, plan: PlanSettings, tracer: Tracer, found: Estimate
+) -> float:
+    """Bytes that a rank sends for one micro-batch: its gradient, and what ZeRO-3 gathers."""
+    clock = _Clock(settings, plan, found)
+    models = [tracer] * (2 + bool(settings.method.kl_coef))
+    models += [tracer.teacher or tracer] * bool(settings.method.spec.teacher_output)
+    return found.traffic.micro_batch + sum(map(clock.gathered, models))
 
 
 class _Clock:
@@ -57,24 +69,45 @@ class _Clock:
         self.itemsize = 4 if found.dtype == "float32" else 2
         slow = plan.device == "cuda" and self.itemsize == 4
         self.operations = self.rates.operations / (_GPU_FP32 if slow else 1)
+        self.link = self.rates.within_node if self.devices <= _NODE else self.rates.between_nodes
 
     def products(self, model: Tracer, tokens: float, context: float) -> float:
         attention = 2 * model.config.num_hidden_layers * model.config.hidden_size * context
         return 2 * tokens * (model.sizes.weights + attention) / self.operations
 
+    def gathered(self, model: Tracer) -> float:
+        """Bytes that ZeRO-3 sends in every pass."""
+        size = model.sizes.weights * self.itemsize
+        return size * (1 - 1 / self.devices) * (self.found.zero_stage == 3)
+
     def gathering(self, model: Tracer) -> float:
         """What ZeRO-3 adds to every pass."""
-        if self.found.zero_stage != 3:
-            return 0
-        rates, size = self.rates, model.sizes.weights * self.itemsize
-        link = rates.within_node if self.devices <= _NODE else rates.between_nodes
-        loading = size / self.devices / rates.host if self.found.offloaded else 0
-        return size * (1 - 1 / self.devices) / link + loading
+        shard = model.sizes.weights * self.itemsize / self.devices
+        return self.gathered(model) / self.link + self.found.offloaded * shard / self.rates.host
+
+    def passes(self, length: int) -> int:
+        return math.ceil(self.work.sequences * length / self.work.micro_batch(length))
 
     def forward(self, model: Tracer, length: int) -> float:
-        tokens = self.work.sequences * length
-        passes = math.ceil(tokens / self.work.micro_batch(length))
-        return self.products(model, tokens, length / 2) + passes * self.gathering(model)
+        products = self.products(model, self.work.sequences * length, length / 2)
+        return products + self.passes(length) * self.gathering(model)
+
+    def student(self, model: Tracer) -> float:
+        """Backward costs a forward pass, and so do recomputing and a gradient for all weights."""
+        length, found = self.work.student, self.found
+        products = self.products(model, self.work.sequences * length, length / 2)
+        more = found.recomputed + (not model.sizes.adapter)
+        reducing = found.traffic.micro_batch / self.link
+        if found.traffic.micro_batch and found.zero_stage == 3:  # an offloaded sum comes and goes
+            reducing += 2 * FP32 * found.offloaded_entries / self.rates.host
+        return 2 * self.forward(model, length) + more * products + self.passes(length) * reducing
+
+    def update(self) -> float:
+        """Only the network and an optimizer in main memory take long enough to count."""
+        entries = self.found.offloaded_entries
+        adam = _ADAM_PASSES * FP32 * entries / RATES["cpu"].memory
+        moving = (FP32 + self.itemsize) * entries / self.rates.host
+        return self.found.traffic.step / self.link + adam + moving
 
     def sampling(self, model: Tracer) -> float:
         """One generation. The ranks that share a vLLM engine sample all their rows together."""
@@ -88,6 +121,8 @@ class _Clock:
         token = max(reading, self.products(model, rows / batches, context)) / split
         prompt = work.sampled - work.completion
         start = self.products(model, work.generated * prompt, prompt / 2)
+        if found.vllm_needs and not model.sizes.adapter:  # it is handed the whole model
+            start += self.gathering(model)
         if split > 1:  # two all-reduces a layer, which cost their latency
             token += model.config.num_hidden_layers / rates.layers / 20
         if found.vllm_sleeps:

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.planning.memory import Estimate, estimate
+from egrsd_ds.planning.memory import estimate
+from egrsd_ds.planning.parts import Estimate
 from egrsd_ds.planning.speed import step_seconds
-from egrsd_ds.planning.tracing import Tracer
+from egrsd_ds.planning.tracing import Tracer, trace_models
 
-ALTER_THE_RESULT = ("dtype", "max_length")
+ALTER_THE_RESULT = ("dtype", "max_length", "tuning")
 _FEWEST_TOKENS = 512
 _SPLITS = (1, 2, 4, 8)  # of vLLM's model, within a node
+_MORE_DEVICES = (2, 4, 8, 16, 32, 64)  # times as many
 _AS_FAST = 1.1  # a smaller ratio is beyond what the estimate can tell, so fewer flags win
 
 Changes = dict[str, Any]
@@ -42,11 +44,41 @@ def suggest(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Sugg
     return min(fast, key=lambda found: (len(found.changes), found.seconds))
 
 
+def other_ways(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> list[Suggestion]:
+    """Where `suggest` finds nothing: the same run on more devices, and last an adapter."""
+    ways = [_on_more_devices(settings, plan, tracer)]
+    if settings.lora.tuning == "full":
+        adapted = TrainSettings.from_flat(settings.flat() | {"tuning": "lora"})
+        ways.append(_with({"tuning": "lora"}, suggest(adapted, plan, trace_models(adapted))))
+    return [way for way in ways if way]
+
+
+def _on_more_devices(
+    settings: TrainSettings, plan: PlanSettings, tracer: Tracer
+) -> Suggestion | None:
+    """The fewest that leave the result as it is. More ranks on a CPU would share its memory."""
+
+    def on(times: int) -> Suggestion | None:
+        assert plan.devices
+        devices = times * plan.devices
+        found = suggest(settings, replace(plan, devices=devices), tracer)
+        whole = found and found.changes.keys().isdisjoint(ALTER_THE_RESULT)
+        return _with({"devices": devices}, found) if whole else None
+
+    if plan.device != "cuda" or not on(_MORE_DEVICES[-1]):
+        return None
+    return next(filter(None, map(on, _MORE_DEVICES)))
+
+
+def _with(changes: Changes, found: Suggestion | None) -> Suggestion | None:
+    return found and replace(found, changes=changes | found.changes)
+
+
 def _layouts(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Iterator[Changes]:
     """Each way to shard the trainer, with each way to sample."""
     assert plan.devices
     now, on_gpu = estimate(settings, plan, tracer), plan.device == "cuda"
-    files = ["zero2", *["zero3"] * (plan.devices > 1), *["zero3_offload"] * on_gpu]
+    files = ["zero2", *["zero3"] * (plan.devices > 1), *["zero2_offload", "zero3_offload"] * on_gpu]
     samplers: list[Changes] = [{}]
     if now.vllm_needs:
         samplers.append({"rollout": "hybrid", "tensor_parallel": 1})

@@ -1,6 +1,6 @@
 """A model's sizes and activations, counted by running its layers on tensors that hold no data.
 
-The trainer's own `Policy`, LoRA layers and checkpointing run on PyTorch's meta device, so no
+The trainer's own `Policy`, any LoRA layers and checkpointing run on PyTorch's meta device, so no
 architecture needs a formula. Memory is linear in tokens and in layers, so two short stacks do.
 """
 
@@ -106,11 +106,17 @@ class Sizes:
     """Numbers of parameters."""
 
     weights: int
-    adapter: int
-    adapted: int  # in the matrices that the adapter is on
+    adapter: int  # 0 with full weights
+    adapted: int  # in the matrices that the adapter is on, or else in all those of the layers
     largest_module: int  # a decoder layer or the output matrix: what ZeRO-3 gathers at once
     beside_layers: int  # all that is not in a decoder layer, and the largest of those
-    tensors: tuple[int, ...]  # of each frozen tensor
+    layer: int  # the largest
+    layer_tensor: int  # the largest in any layer
+    embedding: int
+    output: int
+    tied: bool  # whether those two are one tensor
+    towers: int  # for vision and audio, which are no part of `weights`
+    tensors: tuple[int, ...]  # of each tensor in `weights`
     fused: tuple[int, ...]  # the same, where q, k and v are one, and so are gate and up, as in vLLM
 
 
@@ -132,7 +138,7 @@ def trace_models(settings: TrainSettings) -> "Tracer":
 
 
 class Tracer:
-    """One model with its adapter. Each trace is made once."""
+    """One model, with its adapter if it has one. Each trace is made once."""
 
     def __init__(
         self, config: Any, model: ModelSettings, lora: LoraSettings, teacher: "Tracer | None" = None
@@ -144,23 +150,30 @@ class Tracer:
         self.activations = functools.cache(self._activations)
         with self._explained():
             self._towers = self._find_towers()
-            policy, adapters = self._build(None, torch.float32)
+            policy, adapter, adapted = self._build(None, torch.float32)
         shapes = {tuple(w.shape for w in layer.parameters()) for layer in policy.layers()}
         self._alike = len(shapes) == 1
-        adapter = _count(adapters.parameters().values())
+        embedding = policy.model.get_input_embeddings()
         layers = [_count(layer.parameters()) for layer in policy.layers()]
         modules = [*policy.layers(), policy.output]
-        frozen = {n: w.numel() for n, w in policy.named_parameters() if not w.requires_grad}
+        own = {n: w.numel() for n, w in policy.named_parameters() if "lora_" not in n}
+        in_layers = [w.numel() for layer in policy.layers() for w in layer.parameters()]
         fused: Counter[str] = Counter()
-        for name, size in frozen.items():
+        for name, size in own.items():
             fused[re.sub(r"\b(gate|up)_proj", "mlp", re.sub(r"\b[qkv]_proj", "qkv", name))] += size
         self.sizes = Sizes(
             weights=_count(policy.parameters()) - adapter,
             adapter=adapter,
-            adapted=sum(layer.in_features * layer.out_features for layer in adapters.layers),
+            adapted=adapted,
             largest_module=max(_count(module.parameters()) for module in modules),
             beside_layers=_count(policy.parameters()) - sum(layers) + max(layers, default=0),
-            tensors=tuple(frozen.values()),
+            layer=max(layers, default=0),
+            layer_tensor=max(in_layers, default=0),
+            embedding=_count(embedding.parameters()),
+            output=policy.output.weight.numel(),
+            tied=any(weight is policy.output.weight for weight in embedding.parameters()),
+            towers=sum(self._towers.values()),
+            tensors=tuple(own.values()),
             fused=tuple(fused.values()),
         )
 
@@ -178,8 +191,8 @@ class Tracer:
                 "--max-steps 1, and read peak_memory_mb in metrics.jsonl."
             ) from error
 
-    def _find_towers(self) -> list[str]:
-        """The names of its towers. Only the memory of packed attention is known here."""
+    def _find_towers(self) -> dict[str, int]:
+        """The sizes of its towers, by name. Only the memory of packed attention is known here."""
         policy, ids = self._skeleton(None, torch.bfloat16), torch.zeros(1, 16, device=_META).long()
         with recording_calls(policy.model) as called, _OneWholeSequence():
             found = inspect_layers(
@@ -190,7 +203,9 @@ class Tracer:
             raise Unsupported(f"the memory of its {name} layers depends on the installed kernels")
         towers = find_towers(policy.model, called) if is_multimodal(self._whole) else {}
         head = policy.model.get_output_embeddings()
-        return [name for name, tower in towers.items() if head not in set(tower.modules())]
+        return {
+            k: _count(x.parameters()) for k, x in towers.items() if head not in set(x.modules())
+        }
 
     def _activations(self, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool) -> Activations:
         layers = self.config.num_hidden_layers
@@ -207,7 +222,7 @@ class Tracer:
     def _trace(
         self, layers: int | None, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool
     ) -> Activations:
-        policy, _ = self._build(layers, dtype)
+        policy, *_ = self._build(layers, dtype)
         AttentionInterface.register(
             _ATTENTION, functools.partial(_fused_attention, repeat_kv=repeat_kv)
         )
@@ -238,13 +253,21 @@ class Tracer:
             )
         return Policy(model.requires_grad_(False))
 
-    def _build(self, layers: int | None, dtype: torch.dtype) -> tuple[Policy, LoraAdapter]:
+    def _build(self, layers: int | None, dtype: torch.dtype) -> tuple[Policy, int, int]:
+        """Also `Sizes.adapter` and `Sizes.adapted`."""
         policy = self._skeleton(layers, dtype)
         policy.model.set_attn_implementation(_ATTENTION)
         for name in self._towers:
             policy.model.set_submodule(name, nn.Module())
+        if self._lora.tuning == "full":
+            for weight in filter(Tensor.is_floating_point, policy.parameters()):
+                weight.requires_grad_().register_post_accumulate_grad_hook(_drop_gradient)
+            matrices = (w for layer in policy.layers() for w in layer.parameters() if w.dim() == 2)
+            return policy, 0, _count(matrices)
         with _META:
-            return policy, LoraAdapter(policy, self._lora_config(policy))
+            adapter = LoraAdapter(policy, self._lora_config(policy))
+        adapted = sum(layer.in_features * layer.out_features for layer in adapter.layers)
+        return policy, _count(adapter.parameters().values()), adapted
 
     def _lora_config(self, policy: Policy) -> LoraConfig:
         start = self._model.adapter
@@ -253,6 +276,11 @@ class Tracer:
             if start
             else new_lora_config(policy, self._lora)
         )
+
+
+def _drop_gradient(weight: Tensor) -> None:
+    """It does not grow with the tokens, and is counted with the optimizer."""
+    weight.grad = None
 
 
 def _count(parameters: Iterable[Tensor]) -> int:

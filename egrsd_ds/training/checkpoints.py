@@ -18,6 +18,7 @@ from egrsd_ds.config.training import LoopSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_file, read_state, sealed
+from egrsd_ds.models.storage import most_checkpoints
 from egrsd_ds.tracking.staged_folder import StagedFolder, staged
 
 if TYPE_CHECKING:
@@ -76,14 +77,7 @@ def prune_checkpoints(run: Path, keep: int, spared: Container[int] = ()) -> None
 
 def checkpoints_to_come(run: Path, loop: LoopSettings, done: int, last: int) -> int:
     """How many more checkpoints than now the run's folder will hold at once, at most."""
-    if done >= last:
-        return 0
-    between = (last - 1) // loop.save_steps - done // loop.save_steps if loop.save_steps else 0
-    if loop.keep_checkpoints is None:
-        return between + 1
-    # A new one is written before an old one goes, and the guard may spare another.
-    most = loop.keep_checkpoints + 1 + loop.guard
-    return min(between + 1, max(most - len(checkpoint_folders(run)), 1))
+    return most_checkpoints(loop, done, last, len(checkpoint_folders(run)))
 
 
 def newest_whole(run: Path) -> tuple[Checkpoint | None, list[Path]]:

@@ -87,6 +87,10 @@ class ShardedGradients:
             if stated(config, key) not in (None, *off):
                 raise UserError(f"--tuning full does not work with DeepSpeed's {key}. Remove it.")
         unmanaged = {"managed_gradient_accumulation": False}
+        # By default ZeRO-3 keeps what it will need within 10⁹ parameters: all of a small model.
+        zero = config["zero_optimization"]
+        zero = {"stage3_max_reuse_distance": 0} | zero if zero["stage"] == 3 else zero
+        config = config | {"zero_optimization": zero}
         return config | unmanaged | {"data_types": {"grad_accum_dtype": "fp32"}}
 
     def accumulating(self) -> AbstractContextManager[None]:

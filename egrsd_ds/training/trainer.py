@@ -184,7 +184,8 @@ def _in_one_dtype(model: ModelSettings, world: World) -> ModelSettings:
 
 def _step_fits(settings: TrainSettings, world: World, free: float) -> bool:
     """Whether `egrsd plan` counts no more than `free` bytes for the longest step."""
-    from egrsd_ds.planning.memory import GB, step_bytes
+    from egrsd_ds.planning.memory import step_bytes
+    from egrsd_ds.planning.parts import GB
     from egrsd_ds.planning.tracing import trace_models
 
     plan = PlanSettings(

@@ -13,7 +13,8 @@ from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.planning.machine import for_this_machine
-from egrsd_ds.planning.memory import (
+from egrsd_ds.planning.memory import estimate
+from egrsd_ds.planning.parts import (
     ACTIVATIONS,
     ADAPTER,
     CACHE,
@@ -24,7 +25,6 @@ from egrsd_ds.planning.memory import (
     TEACHER,
     VLLM,
     WEIGHTS,
-    estimate,
 )
 from egrsd_ds.planning.tracing import Tracer, read_config, trace_models
 from egrsd_ds.rollout.hybrid import HybridSampler

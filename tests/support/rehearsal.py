@@ -15,13 +15,15 @@ import multiprocessing
 import os
 import pickle
 import sys
-from contextlib import ExitStack
+import zlib
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
 
 import torch
 import torch.distributed as dist
+import torch.distributed.checkpoint as dcp
 import torch.testing._internal.distributed.fake_pg  # registers the backend
 from deepspeed import DeepSpeedEngine
 from deepspeed.runtime.zero import partitioned_param_coordinator
@@ -30,17 +32,19 @@ from torch.profiler import ProfilerActivity, profile, record_function
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from egrsd_ds import train, world
-from egrsd_ds.models import loading
+from egrsd_ds.models import full, loading
 from egrsd_ds.models.sharding import is_sharded
-from egrsd_ds.training import measures, step
+from egrsd_ds.training import measures, step, trainer
 from egrsd_ds.training.engine import Engine
 
 
-def hollow_model(folder, config_file, tokenizer, layers):
+def hollow_model(folder, config_file, tokenizer, layers, vocabulary=None):
     """A bf16 checkpoint of zeros with the real shapes. Its file is sparse, so it takes no disk."""
     config = AutoConfig.from_pretrained(config_file)
     config.num_hidden_layers, config.layer_types = layers, config.layer_types[:layers]
     config.dtype = torch.bfloat16
+    if vocabulary:
+        config.vocab_size, config.bos_token_id, config.eos_token_id = vocabulary, None, 0
     config.save_pretrained(folder)
     AutoTokenizer.from_pretrained(tokenizer).save_pretrained(folder)
     with torch.device("meta"):
@@ -121,7 +125,7 @@ def checking_shards(restore, found):
         rank, errors, padding = dist.get_rank(), [0.0], 0
         for name, parameter in self._parameters.items() if self.stage == 3 else ():
             shards = {name: safe_get_local_fp32_param(parameter)}
-            for moment in ("exp_avg", "exp_avg_sq") if state.updates else ():
+            for moment in ("exp_avg", "exp_avg_sq") if self.updates else ():
                 shards[f"{name}.{moment}"] = safe_get_local_optimizer_state(parameter, moment)
             for key, shard in shards.items():
                 whole = {**state.weights, **state.moments}[key].flatten()
@@ -135,32 +139,57 @@ def checking_shards(restore, found):
     return restored
 
 
-def measuring(run, found):
-    """Notes the peak of each phase of a step: what was there, and what the allocator added.
+@contextmanager
+def noting_peaks(found):
+    """Of each `record_function("phase/...")` inside: what was there, and what was added."""
+    before, peaks = tensor_bytes(), found.setdefault("peaks", {})
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        yield
+    events = sorted(profiler.profiler.kineto_results.events(), key=lambda e: e.start_ns())
+    changes = [event for event in events if event.name() == "[memory]"]
+    times = [event.start_ns() for event in changes]
+    held = list(itertools.accumulate((event.nbytes() for event in changes), initial=before))
+    for phase in (event for event in events if event.name().startswith("phase/")):
+        first, last = (bisect.bisect(times, t) for t in (phase.start_ns(), phase.end_ns()))
+        name = phase.name().removeprefix("phase/")
+        peaks[name] = max(peaks.get(name, 0), *held[first : last + 1])
 
-    The gradient is reduced at the end of `backward`. As in the plan, that counts for `update` too.
+
+def as_phase(name, work, found):
+    def measured(*args, **kwargs):
+        with noting_peaks(found), record_function(f"phase/{name}"):
+            return work(*args, **kwargs)
+
+    return measured
+
+
+def measuring(run, found):
+    """Notes the peak of each phase of a step, and what is held after each backward pass.
+
+    An adapter's gradient is reduced at the end of `backward`. As in the plan, that counts for
+    `update` too.
     """
+    backward = Engine.backward
+
+    def counted(self, *args):
+        backward(self, *args)
+        found["passes"] += 1
+        with record_function("phase/between"):
+            pass
 
     def measured(self, *args):
-        before, peaks = tensor_bytes(), found.setdefault("peaks", {})
+        found.update(passes=0, at_rest=tensor_bytes())
         reductions = {
             name: record_function("phase/update")(getattr(DeepSpeedEngine, name))
             for name in ("_flush_coalesced_reduction_zero12", "_flush_coalesced_reduction_zero3")
         }
         with (
             patch.object(measures.PhaseTimer, "__call__", _marked),
+            patch.object(Engine, "backward", counted),
             patch.multiple(DeepSpeedEngine, **reductions),
-            profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
+            noting_peaks(found),
         ):
             outcome = run(self, *args)
-        events = sorted(profiler.profiler.kineto_results.events(), key=lambda e: e.start_ns())
-        changes = [event for event in events if event.name() == "[memory]"]
-        times = [event.start_ns() for event in changes]
-        held = list(itertools.accumulate((event.nbytes() for event in changes), initial=before))
-        for phase in (event for event in events if event.name().startswith("phase/")):
-            first, last = (bisect.bisect(times, t) for t in (phase.start_ns(), phase.end_ns()))
-            name = phase.name().removeprefix("phase/")
-            peaks[name] = max(peaks.get(name, 0), *held[first : last + 1])
         rollout = outcome.batch.summaries[0]
         found.update(prompt=rollout.prompt, teacher_prompt=rollout.teacher_prompt)
         return outcome
@@ -173,18 +202,72 @@ def _marked(clock, name):
     return record_function(f"phase/{name}")
 
 
-def play(rank, size, sent, report, settings):
+def with_own_shards(folder, found):
+    """Patches with which this rank writes its pieces to `folder`, and reads them from there.
+
+    No other rank's pieces exist, so torch's index lists only these. They are first given values
+    that differ, and `found` gets a checksum of them as they were written and as they were read.
+    """
+    save, load = dcp.save, dcp.load
+    write, read = full.write_pieces, full.read_pieces
+
+    def checksums(pieces):
+        return {name: zlib.crc32(piece.values.numpy()) for name, piece in pieces.items()}
+
+    def save_alone(state, storage_writer, planner, **_):
+        storage_writer.reset(folder)
+        save(state, storage_writer=storage_writer, planner=planner, no_dist=True)
+
+    def load_alone(state, storage_reader, **options):
+        storage_reader.reset(folder)
+        load(state, storage_reader=storage_reader, **options)
+
+    def written(staged, name, pieces, ranks):
+        for piece in pieces.values():
+            piece.values.uniform_(1e-7, 2e-7)
+        found["written"] = checksums(pieces)
+        (staged.path / name).mkdir(parents=True, exist_ok=True)
+        (staged.path / name / ".metadata").touch()  # rank 0 takes its checksum
+        write(staged, name, pieces, ranks)
+        found["shard_bytes"] = sum(file.stat().st_size for file in Path(folder).iterdir())
+
+    def restored(path, pieces):
+        read(path, pieces)
+        found["read"] = checksums(pieces)
+
+    return [
+        (dcp, "save", save_alone),
+        (dcp, "load", load_alone),
+        (full, "write_pieces", written),
+        (full, "read_pieces", restored),
+        (full, "require_shared", lambda *_: None),  # rank 0 is over before another rank looks
+    ]
+
+
+def play(rank, size, sent, report, settings, shards=None, saves=True):
+    """Without `saves`, it ends where the run would write its first checkpoint."""
     os.environ.update(RANK=str(rank), WORLD_SIZE=str(size), LOCAL_RANK="0", LOCAL_SIZE="1")
     dist.init_process_group("fake", store=dist.HashStore(), rank=rank, world_size=size)
     found = {}
+
+    def leave(self, folder, step):
+        file.flush()
+        Path(report).write_text(json.dumps(found | {"step": step}))
+        os._exit(0)
+
     with ExitStack() as stack:
         file = stack.enter_context(open(sent, "rb" if rank else "wb"))
         world._world = Understudy(rank, size, 1, torch.device("cpu"), sent=file)
+        save = as_phase("save", trainer.Trainer.save, found) if saves else leave
         for owner, name, wrapped in (
             (loading, "load_model", loading_zeros(loading.load_model)),
+            (trainer, "load_policy", as_phase("load", trainer.load_policy, found)),
+            (Engine, "__init__", as_phase("start", Engine.__init__, found)),
             (Engine, "restore", checking_shards(Engine.restore, found)),
             (step.Stepper, "run", measuring(step.Stepper.run, found)),
+            (trainer.Trainer, "save", save),
             (partitioned_param_coordinator, "assert_ints_same_as_other_ranks", lambda ints: None),
+            *(with_own_shards(shards, found) if shards else ()),
         ):
             stack.enter_context(patch.object(owner, name, wrapped))
         found["step"] = train(**settings).step

@@ -12,7 +12,8 @@ from safetensors import safe_open
 
 from egrsd_ds import resolve_training
 from egrsd_ds.config.planning import PlanSettings
-from egrsd_ds.planning.memory import GAPS, PROCESS, estimate
+from egrsd_ds.planning.memory import estimate
+from egrsd_ds.planning.parts import GAPS, PROCESS
 from egrsd_ds.planning.tracing import Tracer, read_config
 from tests.support.rehearsal import hollow_model
 from tests.support.runs import ROOT, started
