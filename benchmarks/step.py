@@ -37,7 +37,7 @@ def main() -> None:
     parser.add_argument("--new-tokens", type=int, default=128)
     parser.add_argument("--fill", type=int, help="one sequence of this many tokens")
     parser.add_argument("--prompt-tokens", type=int, help="made-up prompts, about so long")
-    parser.add_argument("--lora-rank", type=int, default=64)
+    parser.add_argument("--lora-rank", type=int, default=64, help="0 trains full weights")
     parser.add_argument("--set", nargs="*", default=[])
     args = parser.parse_args()
 
@@ -45,8 +45,8 @@ def main() -> None:
     settings: dict[str, Any] = {
         "batch_size": args.rows * layout.size,
         "max_completion_length": args.new_tokens,
-        "lora_rank": args.lora_rank,
     }
+    settings |= {"lora_rank": args.lora_rank} if args.lora_rank else {"tuning": "full"}
     if args.prompt_tokens:  # the instruction and the template add about 24
         rows = [
             row | {"problem": f"{at}" + " so" * (args.prompt_tokens - 24)}

@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=2)
     parser.add_argument("--rows", type=int, default=8)
     parser.add_argument("--new-tokens", type=int, default=128)
-    parser.add_argument("--lora-rank", type=int, default=64)
+    parser.add_argument("--lora-rank", type=int, default=64, help="0 trains full weights")
     parser.add_argument("--checkpointing", action="store_true", help="leaner, and slower")
     args = parser.parse_args()
 
@@ -70,9 +70,10 @@ def main() -> None:
     parts = {
         "model": args.model,
         "train_dataset": Dataset.from_list(rows),
-        "peft_config": LoraConfig(r=args.lora_rank, lora_alpha=128, target_modules="all-linear"),
         "callbacks": [timer],
     }
+    if rank := args.lora_rank:
+        parts["peft_config"] = LoraConfig(r=rank, lora_alpha=128, target_modules="all-linear")
     if args.mode == "grpo":  # its smallest group, so half as many prompts
         GRPOTrainer(
             args=GRPOConfig(num_generations=2, **common), reward_funcs=boxes, **parts

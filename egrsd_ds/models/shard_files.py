@@ -6,7 +6,9 @@ they were written. The tensors are stored in their own shapes, so torch's tools 
 
 import math
 import pickle
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -55,7 +57,7 @@ def write_pieces(
     path = folder.path / name
 
     def write() -> None:
-        with folder.writing():
+        with folder.writing(), _alone_on_purpose():
             try:
                 dcp.save(
                     {},
@@ -75,11 +77,21 @@ def write_pieces(
 def read_pieces(path: Path, pieces: Mapping[str, Piece]) -> None:
     """Overwrite the `values` of `pieces`. It needs no other rank."""
     try:
-        dcp.load({}, storage_reader=_Reader(path), planner=_LoadPlanner(pieces), no_dist=True)
-    except dcp.CheckpointException as error:
-        if isinstance(cause := _cause(error), OSError | pickle.UnpicklingError | UserError):
-            raise UserError(f"Cannot read {path}: {cause}") from None
-        raise cause from None
+        reader = _Reader(path)
+        with _alone_on_purpose():
+            try:
+                dcp.load({}, storage_reader=reader, planner=_LoadPlanner(pieces), no_dist=True)
+            except dcp.CheckpointException as error:
+                raise _cause(error) from None
+    except (OSError, pickle.UnpicklingError, UserError) as error:
+        raise UserError(f"Cannot read {path}: {error}") from None
+
+
+@contextmanager
+def _alone_on_purpose() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "torch.distributed is disabled")
+        yield
 
 
 def _cause(error: dcp.CheckpointException) -> BaseException:
@@ -191,9 +203,13 @@ def _by_file(items: Sequence[dcp.WriteItem]) -> list[list[dcp.WriteItem]]:
 class _Reader(dcp.FileSystemReader):
     """The format's index is a pickle, and one from a stranger must not be able to run code."""
 
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        with (path / _METADATA).open("rb") as file:
+            self._index: dcp.Metadata = _IndexUnpickler(file).load()
+
     def read_metadata(self, *args: Any, **kwargs: Any) -> dcp.Metadata:
-        with Path(self.path, _METADATA).open("rb") as file:
-            return _IndexUnpickler(file).load()
+        return self._index
 
 
 class _IndexUnpickler(pickle.Unpickler):

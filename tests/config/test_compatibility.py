@@ -1,6 +1,7 @@
 """Every pair of features either trains, or is refused by name as the settings are made."""
 
 import itertools
+from pathlib import Path
 
 import pytest
 import torch
@@ -57,6 +58,8 @@ TURNED_ON = {
     "--environment": {"environment": Idle},
     "--respond": {"respond": lambda messages, row: "1+1" if len(messages) < 3 else None},
     "--eval-force-answer": {"eval_force_answer": 2},
+    "--tuning full": {"tuning": "full"},
+    "--adapter": {"adapter": str(Path(__file__).parents[1] / "stored/v1/run/adapter")},
     VLLM: {"rollout": "vllm"},
     "a model that no files hold": {"model": changed_model},
 }

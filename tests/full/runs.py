@@ -5,7 +5,9 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from safetensors.torch import load_file
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 
 from tests.support import listed_experts
 from tests.support.models import small_model
@@ -78,3 +80,11 @@ def assert_same_update(found, expected, base):
     for name in ("loss", "grad_norm", "completion_length"):
         assert metrics(found, name) == pytest.approx(metrics(expected, name), rel=1e-4, abs=1e-6)
     assert relative_distance(*(update(run / "model", base) for run in (found, expected))) < 1e-4
+
+
+def shards(checkpoint, kind):
+    """Whole tensors by the parameter's name, as torch's own tool reads them."""
+    file = checkpoint.parent / "whole.pt"
+    dcp_to_torch_save(checkpoint / "shards", file)
+    entries = ((*key.split("/"), x) for key, x in torch.load(file).items())
+    return {name: x for own, name, x in entries if own == kind}
