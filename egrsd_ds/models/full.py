@@ -73,7 +73,6 @@ class FullWeights:
         release_towers(policy)
         named = policy.model.named_parameters()
         self._parameters = {k: x.requires_grad_() for k, x in named if x.is_floating_point()}
-        self._held: Parked | None = None  # what the student's memory has in its place
         self._teacher: Kept | None = None  # if it moves
         self._average: Pieces = {}  # of a moving teacher, as exactly as it is known
 
@@ -101,13 +100,14 @@ class FullWeights:
 
     @contextmanager
     def holding(self, snapshot: Parked) -> Iterator[None]:
-        earlier = self._held
-        self._hold(snapshot)
+        # The optimizer's copy is no way back: in fp32, ZeRO-3 lets it share this very memory.
+        earlier = self.snapshot()
+        self._partition.spread(snapshot.pieces, self._student)
         try:
             with self._running_on(self._student):
                 yield
         finally:
-            self._hold(earlier)
+            self._partition.spread(earlier.pieces, self._student)
 
     def as_base(self) -> AbstractContextManager[None]:
         base = self._base
@@ -180,13 +180,6 @@ class FullWeights:
     def _placed(self, kind: str, pieces: Pieces) -> dict[str, Piece]:
         shapes, spans = self._partition.shapes, self._partition.spans
         return {f"{kind}/{k}": Piece(shapes[k], spans[k].start, x) for k, x in pieces.items()}
-
-    def _hold(self, snapshot: Parked | None) -> None:
-        """The student needs no copy to come back from: it is the optimizer's, rounded."""
-        if snapshot is not self._held:
-            pieces = self._partition.masters() if snapshot is None else snapshot.pieces
-            self._partition.spread(pieces, self._student)
-            self._held = snapshot
 
     @contextmanager
     def _running_on(self, kept: Kept) -> Iterator[None]:
