@@ -62,7 +62,7 @@ def full_footprint(
     broadcast = sizes.weights * itemsize * zero.others * (TEACHER in sets and zero.stage < 3)
     traffic = stage.traffic()
     start, host_at_start = stage.start()
-    displaced = FP32 * share * (stage.updates_in_place and not base_is_resident)
+    displaced = share * itemsize  # the student, while a parked set takes its place
     return Footprint(
         resident=added(dict.fromkeys(sets, one_set), device),
         gathered=stage.gathered(),
@@ -93,7 +93,6 @@ class _Stage2:
     """A rank owns one run of the flattened model, and adds up the gradient of that run alone."""
 
     gathers = False  # whether a whole tensor is a copy of what the rank keeps
-    updates_in_place = False  # whether the optimizer has no fp32 copy of its own
 
     def __init__(self, sizes: Sizes, zero: Zero, work: Workload, capacity: float) -> None:
         self.sizes, self.zero, self.work, self.capacity = sizes, zero, work, capacity
@@ -202,8 +201,6 @@ class _Stage3(_Stage2):
     def __init__(self, sizes: Sizes, zero: Zero, work: Workload, capacity: float) -> None:
         super().__init__(sizes, zero, work, capacity)
         self.gathers = zero.ranks > 1 or (zero.on_gpu and zero.offloads("param"))
-        moved = zero.on_gpu and zero.offloads("param")
-        self.updates_in_place = not (self.widens or self.offloaded or moved)
         self.group = min(zero.chosen("sub_group_size", _SUB_GROUP) + self.piece, self.share)
 
     @property
@@ -217,7 +214,8 @@ class _Stage3(_Stage2):
             # The shards move into one buffer, and torch keeps the pinned memory that they leave.
             host = {WEIGHTS: held("param", [self.share], self.itemsize)}
         if not self.offloaded:
-            master = FP32 * self.share * (not self.updates_in_place)
+            # Shards that are in fp32 and on the device are updated where they lie.
+            master = FP32 * self.share * (self.widens or bool(host))
             return {OPTIMIZER: master, GRADIENTS: FP32 * self.share + bucket}, host
         whole, rest = divmod(self.share, self.group)
         groups = held("optimizer", [self.group] * int(whole) + [rest] * (rest >= 1), FP32)
