@@ -58,6 +58,7 @@ def benchmarks(
         launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={count}"]
         return launcher + step(*words)
 
+    trainable = "--trainable --repeats=1"
     once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
     deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
     group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
@@ -82,6 +83,12 @@ def benchmarks(
         "groups": lambda: Benchmark(dict.fromkeys(("ours", BASELINE), step(*group, size="deep"))),
         "head": lambda: Benchmark(head("products", "tiled", options="--repeats=2")),
         "head-20k": lambda: Benchmark(head("tiled", options="--tokens=20000 --repeats=0")),
+        "head-trainable": lambda: Benchmark(
+            head("products", "products-5", "tiled", options=trainable)
+        ),
+        "forward-kl-trainable": lambda: Benchmark(
+            head("products", "products-6", "full-forward-kl", "tiled-forward-kl", options=trainable)
+        ),
         "forward-kl": lambda: Benchmark(head("full-forward-kl", "tiled-forward-kl")),
         "reverse-kl": lambda: Benchmark(head("full-reverse-kl", "tiled-reverse-kl")),
         "sampling": lambda: Benchmark(

@@ -2,8 +2,12 @@
 
     python -m benchmarks.head SIDE [--tokens N] [--dtype float32|bfloat16]
 
-Compare `tiled` with `products`, and each `tiled-*-kl` with its `full-*-kl`. It prints a JSON line:
-`seconds` (after a warm-up) and `extra_mb` (the peak beyond inputs and outputs, warm-up included).
+Compare `tiled` with `products`, and each `tiled-*-kl` with its `full-*-kl`. With `--trainable` the
+output matrix gets a gradient too. `products` then does the four that full logits need,
+`products-5` the five that `tiled` does, and `products-6` the six of a tiled divergence.
+
+It prints a JSON line: `seconds` (after a warm-up) and `extra_mb` (the peak beyond inputs and
+outputs, warm-up included).
 """
 
 import argparse
@@ -46,7 +50,8 @@ def tiled_kl(x: Inputs, kind: Kind) -> Outputs:
 
 
 def full_kl(x: Inputs, kind: Kind) -> Outputs:
-    s, t = ((h @ x.weight.T).log_softmax(1, dtype=torch.float32) for h in (x.student, x.teacher))
+    sides = (x.student, x.weight), (x.teacher, x.weight.detach())
+    s, t = ((h @ w.T).log_softmax(1, dtype=torch.float32) for h, w in sides)
     terms = (t - s) * t.exp() if kind == "forward_kl" else (s - t) * s.exp()
     values = terms.sum(1)
     del s, t, terms
@@ -54,18 +59,25 @@ def full_kl(x: Inputs, kind: Kind) -> Outputs:
 
 
 @torch.no_grad()
-def bare_products(x: Inputs, rows: int, columns: int) -> Outputs:
-    """The head's three products and nothing else, not even the sum of the third over tiles."""
+def bare_products(x: Inputs, rows: int, columns: int, again: int = 0) -> Outputs:
+    """The head's products and nothing else, not even the gradients' sums over tiles.
+
+    They are both sides' logits, `again` more like those, and one for each gradient.
+    """
+    across = torch.empty_like(x.weight) if x.weight.requires_grad else None
     back = torch.empty_like(x.student)
     room = x.weight.new_empty(rows * columns)
     for block in spans(len(x.student), rows):
         student, teacher = x.student[block], x.teacher[block]
-        for weight in x.weight.split(columns):
+        for span in spans(len(x.weight), columns):
+            weight = x.weight[span]
             logits = room[: len(student) * len(weight)].view(len(student), len(weight))
-            torch.mm(teacher, weight.T, out=logits)
-            torch.mm(student, weight.T, out=logits)
+            for hidden in [teacher] + [student] * (1 + again):
+                torch.mm(hidden, weight.T, out=logits)
             torch.mm(logits, weight, out=back[block])
-    return (back,)
+            if across is not None:
+                torch.mm(logits.T, student, out=across[span])
+    return (back,) if across is None else (back, across)
 
 
 def fastest_tiling(x: Inputs) -> dict[str, int]:
@@ -83,6 +95,8 @@ def fastest_tiling(x: Inputs) -> dict[str, int]:
 SIDES: dict[str, Callable[..., Outputs]] = {
     "tiled": tiled_head,
     "products": bare_products,
+    "products-5": partial(bare_products, again=1),
+    "products-6": partial(bare_products, again=2),
     "tiled-forward-kl": partial(tiled_kl, kind="forward_kl"),
     "full-forward-kl": partial(full_kl, kind="forward_kl"),
     "tiled-reverse-kl": partial(tiled_kl, kind="reverse_kl"),
@@ -105,7 +119,7 @@ def make_inputs(tokens: int, hidden_size: int, vocabulary: int, dtype: str) -> I
 
 def measure(side: str, x: Inputs, repeats: int) -> dict[str, Any]:
     """Runs one side in this process."""
-    tiling = fastest_tiling(x) if side == "products" else {}
+    tiling = fastest_tiling(x) if side.startswith("products") else {}
     run = partial(SIDES[side], x, **tiling)
     _reset_peak()
     before = _peak_bytes()
@@ -116,7 +130,8 @@ def measure(side: str, x: Inputs, repeats: int) -> dict[str, Any]:
 
 
 def _with_gradient(values: Tensor, x: Inputs) -> Outputs:
-    return values.detach(), *torch.autograd.grad(values.mean(), x.student)
+    leaves = [leaf for leaf in (x.student, x.weight) if leaf.requires_grad]
+    return values.detach(), *torch.autograd.grad(values.mean(), leaves)
 
 
 def _timed(run: Callable[[], Outputs]) -> tuple[float, int]:
@@ -151,6 +166,7 @@ def main() -> None:
     parser.add_argument("--hidden-size", type=int, default=1024)
     parser.add_argument("--vocabulary", type=int, default=151_936)
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--trainable", action="store_true")
     parser.add_argument(
         "--dtype",
         choices=["float32", "bfloat16"],
@@ -158,6 +174,7 @@ def main() -> None:
     )
     args = parser.parse_args()
     x = make_inputs(args.tokens, args.hidden_size, args.vocabulary, args.dtype)
+    x.weight.requires_grad_(args.trainable)
     machine = {"device": x.weight.device.type, "threads": torch.get_num_threads()}
     print(json.dumps(vars(args) | machine | measure(args.side, x, args.repeats)))
 
