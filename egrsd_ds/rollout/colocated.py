@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from dataclasses import replace
 
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.trainable import Weights
+from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rollout.arrivals import Arrivals, Fits
 from egrsd_ds.rollout.protocol import Advance, Completion, OnDone, Request, no_episodes
 
@@ -35,11 +35,11 @@ class ColocatedSampler(ABC):
         self._queue: list[tuple[Request, Future[Completion]]] = []
         self._version = 0
 
-    def publish(self, weights: Weights | None, version: int) -> None:
+    def publish(self, weights: Weights | ModelWeights | None, version: int) -> None:
         if self._queue:
             raise UserError("Requests for the earlier weights are still queued. Call wait() first.")
-        self._adopt(weights)
         self._version = version
+        self._adopt(weights)
 
     def submit(self, requests: Sequence[Request]) -> list[Future[Completion]]:
         requests = [replace(request, prompt=tuple(request.prompt)) for request in requests]
@@ -90,7 +90,7 @@ class ColocatedSampler(ABC):
                 future.cancel()  # which leaves a finished one as it is
 
     @abstractmethod
-    def _adopt(self, weights: Weights | None) -> None:
+    def _adopt(self, weights: Weights | ModelWeights | None) -> None:
         """Make these the weights of later calls to `_generate`."""
 
     @abstractmethod

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 if TYPE_CHECKING:
-    from egrsd_ds.models.trainable import Weights
+    from egrsd_ds.models.trainable import ModelWeights, Weights
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,12 @@ class Sampler(Protocol):
 
     name: str
 
-    def publish(self, weights: "Weights | None", version: int) -> None:
+    def publish(self, weights: "Weights | ModelWeights | None", version: int) -> None:
         """Sample later requests from `weights`, or with None from the untrained model.
 
         Call it again after each change to the weights. `version` labels the completions.
+        `ModelWeights` may be read as late as `wait`, and are taken to be unchanged if the same
+        object comes with the version that it last had.
         """
 
     def submit(self, requests: Sequence[Request]) -> list[Future[Completion]]:

@@ -18,24 +18,21 @@ from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.models.trainable import Trainable, Weights
+from egrsd_ds.models.trainable import ModelWeights, Trainable, Weights
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Sampler
-from egrsd_ds.rollout.vllm_engine import (
-    EngineShape,
-    VllmEngine,
-    largest_rank,
-    layer_names,
-    unsupported_reason,
-)
+from egrsd_ds.rollout.vllm_engine import VllmEngine
+from egrsd_ds.rollout.vllm_handover import AdapterHandover, Handover, ModelHandover
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.rollout.vllm_sampler import VllmSampler
+from egrsd_ds.rollout.vllm_shape import EngineShape, largest_rank, layer_names, unsupported_reason
 from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
 
 _SHARE_WHEN_ALONE = 0.9  # of a GPU's free memory
+_TRIAL = -1  # a version that no step has
 
 
 @dataclass(frozen=True)
@@ -71,7 +68,7 @@ def start_sampler(
     cleanup: ExitStack,
     *,
     max_length: int,
-    weights: Sequence[Weights] = (),
+    weights: Sequence[Weights | ModelWeights] = (),
     tensor_parallel: int = 1,
     memory_fraction: float | None = None,
     trainer: Colocation | None = None,
@@ -89,21 +86,23 @@ def start_sampler(
                 f"not {world.size}. Start them with `torchrun --nproc-per-node {tensor_parallel} "
                 f"-m egrsd_ds {'train' if trainer else 'eval'} ...`."
             )
+        adapters = [each for each in weights if not isinstance(each, ModelWeights)]
+        handover = ModelHandover(world) if len(adapters) < len(weights) else AdapterHandover()
         if trainer is None:
-            check_adapters(source, weights)
+            check_adapters(source, adapters)
         shape = EngineShape(
             dtype=choose_dtype(model.dtype, world.device),
             max_length=source.max_length(max_length),
             rows=rollout.rollout_batch_size,
-            lora_rank=max((largest_rank(each.config()) for each in weights), default=0),
-            lora_layers=layer_names(name for each in weights for name in each.tensors()),
+            lora_rank=max((largest_rank(each.config()) for each in adapters), default=0),
+            lora_layers=layer_names(name for each in adapters for name in each.tensors()),
             memory_fraction=memory_fraction or _free_share(world.device),
             tensor_parallel=tensor_parallel,
             sleeps=trainer is not None,
             stays_awake=trainer is not None and trainer.vllm_sleep == "never",
         )
         try:
-            engine = _start_vllm(source, shape, world, weights[0] if weights else None)
+            engine = _start_vllm(source, shape, world, handover, weights[0] if weights else None)
         except UserError as error:
             if rollout.rollout == "vllm" or tensor_parallel > 1:
                 raise
@@ -113,7 +112,7 @@ def start_sampler(
             cleanup.callback(engine.close)
             if trainer is not None and trainer.vllm_sleep == "auto":
                 _stay_awake_if_room(engine, trainer, world)
-            return VllmSampler(engine)
+            return VllmSampler(engine, handover)
         gc.collect()  # an engine that failed halfway may hold a copy of the model
         torch.cuda.empty_cache()
     elif tensor_parallel > 1 and trainer is None:
@@ -143,15 +142,17 @@ def check_adapters(source: ModelSource, adapters: Sequence[Weights]) -> None:
 
 
 def _start_vllm(
-    source: ModelSource, shape: EngineShape, world: World, trial: Weights | None
+    source: ModelSource,
+    shape: EngineShape,
+    world: World,
+    handover: Handover,
+    trial: Weights | ModelWeights | None,
 ) -> VllmEngine:
     """An engine that has sampled with `trial` on every rank, or else a `UserError` on every rank.
 
     Under ZeRO-3 the two samplers could not be mixed.
     """
-    adapter = None
-    if trial is not None:
-        adapter = trial.config(), {name: x.cpu() for name, x in trial.tensors().items()}
+    handover.publish(trial, _TRIAL)
 
     def check() -> None:
         if reason := unsupported_reason(source, shape, world):
@@ -159,16 +160,17 @@ def _start_vllm(
 
     def start() -> VllmEngine:
         logger.info("Starting vLLM...")
-        engine = VllmEngine(source, shape, world)
-        engine.rehearse(adapter)
-        return engine
+        return VllmEngine(source, shape, world)
 
     try:
         world.together(check)
-        return world.together(start)
+        engine = world.together(start)
+        world.together(lambda: engine.rehearse(lambda: handover.prepare(engine, base=False)))
     except UserError:
         VllmEngine.close_last()
         raise
+    handover.publish(None, _TRIAL)
+    return engine
 
 
 def _stay_awake_if_room(engine: VllmEngine, trainer: Colocation, world: World) -> None:

@@ -1,13 +1,12 @@
-"""One vLLM engine inside this rank's process, with at most one adapter in it."""
+"""One vLLM engine inside this rank's process, with one set of weights and at most one adapter."""
 
 import gc
 import json
-import re
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -15,124 +14,16 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.errors import RunError, UserError, first_line
-from egrsd_ds.internals.vllm import ignored_lora_layers
+from egrsd_ds.internals.vllm import ignored_lora_layers, reload_model
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
-from egrsd_ds.models.architecture import (
-    has_experts,
-    has_recurrent_layers,
-    is_multimodal,
-    text_config,
-)
-from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.arrivals import NO_ARRIVALS, Arrivals
 from egrsd_ds.rollout.protocol import Completion, OnDone, Request, SamplingParams
 from egrsd_ds.rollout.sampling import nucleus
 from egrsd_ds.rollout.vllm_process import contained, leave_groups, shut_down, stepping
+from egrsd_ds.rollout.vllm_shape import EngineShape, engine_arguments, refusal
 from egrsd_ds.world import World
-
-_RANKS = (8, 16, 32, 64, 128, 256, 320, 512)  # the LoRA slots that vLLM offers
-_CPU_CACHE_BYTES = 256 << 20
-_CPU_BLOCK = 128  # tokens
-
-
-@dataclass(frozen=True)
-class EngineShape:
-    """What a vLLM engine is started for."""
-
-    dtype: torch.dtype
-    max_length: int  # tokens in a prompt and its completion, at most
-    rows: int  # sequences decoded at once, at most
-    lora_rank: int  # the largest that it will be given; 0 for no adapter at all
-    memory_fraction: float  # of a GPU
-    sleeps: bool  # it is beside a trainer, and can give its GPU memory back between calls
-    tensor_parallel: int = 1
-    lora_layers: tuple[str, ...] = ()  # the short names of all that its adapters are on
-    stays_awake: bool = False  # from the start, so that its weights never take host memory
-
-
-def largest_rank(config: Mapping[str, Any]) -> int:
-    """Over the layers of an adapter, from its `adapter_config.json`."""
-    return max([config["r"], *(config.get("rank_pattern") or {}).values()])
-
-
-def layer_names(tensors: Iterable[str]) -> tuple[str, ...]:
-    """Such as q_proj, from the names of an adapter's tensors."""
-    return tuple(sorted({name.partition(".lora_")[0].rpartition(".")[2] for name in tensors}))
-
-
-def unsupported_reason(source: ModelSource, shape: EngineShape, world: World) -> str | None:
-    """Why the installed vLLM cannot run this, if it cannot."""
-    if is_in_memory(source.location):
-        return "it loads a model from its files, and no files hold this one"
-    with contained(world):
-        from vllm import ModelRegistry
-        from vllm.model_executor.models.interfaces import supports_lora
-        from vllm.platforms import current_platform
-
-        if current_platform.device_type != world.device.type:
-            return f"the installed build is not for this job's device ({world.device.type})"
-        if not shape.lora_rank:
-            return None
-        if shape.lora_rank > _RANKS[-1]:
-            return f"it takes LoRA ranks up to {_RANKS[-1]}, not {shape.lora_rank}"
-        if world.device.type == "cuda" and shape.dtype == torch.float32:
-            return "its LoRA kernels for a GPU need --dtype bfloat16"
-        for name in source.config.architectures or ():
-            known = ModelRegistry.models.get(name)
-            try:
-                model = None if known is None else known.load_model_cls()
-            except Exception as error:  # a multimodal one imports more, such as torchvision
-                return f"its {name} does not load ({first_line(error)})"
-            if shape.sleeps and (model is None or model.__name__.startswith("Transformers")):
-                return f"it would run {name} by rewriting the class that the trainer is using"
-            if model is not None and not supports_lora(model):
-                return f"it has no LoRA support for {name}"
-    return None
-
-
-def engine_arguments(
-    source: ModelSource, shape: EngineShape, device: torch.device
-) -> dict[str, Any]:
-    """For vLLM's `EngineArgs`."""
-    arguments = {
-        "model": source.location,
-        **source.options,
-        "dtype": str(shape.dtype).removeprefix("torch."),
-        "max_model_len": shape.max_length,
-        "max_num_seqs": shape.rows,
-        "skip_tokenizer_init": True,
-        "generation_config": "vllm",  # none of the model's own sampling settings
-        "logprobs_mode": "raw_logprobs",
-        "max_logprobs": -1,  # as many as --top-k, for the sampling mask
-        # It joins the launcher's ranks, and groups neighbours into replicas.
-        "distributed_executor_backend": "external_launcher",
-        "tensor_parallel_size": shape.tensor_parallel,
-        "disable_log_stats": True,
-        "use_tqdm_on_load": False,
-    }
-    if is_multimodal(source.config):
-        arguments["language_model_only"] = True  # so that it loads no tower
-    if shape.lora_rank:
-        slot = next(rank for rank in _RANKS if rank >= shape.lora_rank)
-        arguments |= {"enable_lora": True, "max_loras": 1, "max_lora_rank": slot}
-        if shape.lora_layers and has_experts(source.config):
-            # Otherwise every expert would get LoRA's memory, and a slower kernel.
-            arguments["lora_target_modules"] = list(shape.lora_layers)
-    if device.type == "cuda":
-        return arguments | {
-            "gpu_memory_utilization": shape.memory_fraction,
-            "enable_sleep_mode": shape.sleeps,
-        }
-    row = (shape.max_length + 2 * _CPU_BLOCK) * bytes_per_token(
-        text_config(source.config), shape.dtype.itemsize
-    )
-    cache = max(min(shape.rows * row, _CPU_CACHE_BYTES), 2 * row)
-    if has_recurrent_layers(source.config):  # whose states the configuration does not size
-        cache += _CPU_CACHE_BYTES
-    return arguments | {"enforce_eager": True, "kv_cache_memory_bytes": cache}
 
 
 class VllmEngine:
@@ -156,7 +47,7 @@ class VllmEngine:
                 self._engine = LLMEngine.from_engine_args(arguments, UsageContext.LLM_CLASS)
             except Exception as error:  # a missing compiler, a kernel, the model, or memory
                 leave_groups()
-                raise UserError(_refusal(str(error) or repr(error), shape)) from error
+                raise UserError(refusal(error, shape)) from error
         self.replica = replace(world, rank=0, size=1)  # the ranks that share its copy of the model
         if (size := shape.tensor_parallel) > 1:
             from vllm.distributed import get_tp_group
@@ -181,7 +72,7 @@ class VllmEngine:
 
     @contextmanager
     def awake(self) -> Iterator[None]:
-        """`load` and `sample` work inside this block."""
+        """`load`, `load_model` and `sample` work inside this block."""
         if not self._finalizer.alive:
             raise RunError("This vLLM engine was closed, or a newer one has taken its place.")
         if self._engine.is_sleeping():
@@ -225,20 +116,40 @@ class VllmEngine:
                 f"{ignored[0]}. Use --rollout hybrid. Or leave those out with --lora-targets."
             )
 
-    def rehearse(self, adapter: tuple[Mapping[str, Any], Mapping[str, Tensor]] | None) -> None:
-        """Sample with `adapter`, since some kernels fail only when they are first run."""
+    def load_model(self, tensors: Iterable[tuple[str, Tensor]] | None) -> None:
+        """Overwrite all the weights, or with None read them again from the model's files.
+
+        After an error they are unfit to sample from, until a later call succeeds.
+        """
+        try:
+            (missing,) = self._engine.collective_rpc(reload_model, args=(tensors,))
+        except (UserError, RunError):
+            raise
+        except Exception as error:  # each model has a loader of its own, which may only assert
+            what = "the untrained model's files" if tensors is None else "the trained weights"
+            cause = first_line(error) or repr(error)
+            raise RunError(f"vLLM cannot load {what}: {cause}") from error
+        if missing:
+            raise RunError(
+                f"The weights that vLLM was given do not fill {len(missing)} of its layers, such "
+                f"as {missing[0]}. Use --rollout hybrid."
+            )
+        if not self._engine.reset_prefix_cache(reset_running_requests=True):
+            raise RunError("vLLM did not drop the prefixes that it cached for the earlier weights.")
+
+    def rehearse(self, load: Callable[[], object]) -> None:
+        """Sample with what `load` puts in, since some kernels fail only when they are first run."""
         max_length = self._shape.max_length
         try:
             with self.awake():
-                if adapter is not None:
-                    self.load(*adapter)
+                load()
                 request = Request((0,) * min(8, max_length - 1), 2 if max_length > 9 else 1, 0)
-                self.sample([request], lambda *_: None)
+                self.sample([request], False, lambda *_: None)
                 self.unload()
         except UserError:
             raise
         except Exception as error:
-            raise UserError(_refusal(str(error) or repr(error), self._shape)) from error
+            raise UserError(refusal(error, self._shape)) from error
 
     def unload(self) -> None:
         if self._adapter is not None:
@@ -247,25 +158,16 @@ class VllmEngine:
 
     def sample(
         self,
-        requests: Sequence[Request],
+        requests: list[Request],
+        base: bool,
         on_done: OnDone,
         stop: Callable[[], bool] = bool,
         arrivals: Arrivals = NO_ARRIVALS,
     ) -> None:
-        """Decode with the adapter that was loaded last. A replica's ranks must all ask the same."""
-        # vLLM's CPU kernels give the adapter to every request of a batch, so the two never mix.
-        known = list(requests)
-        self._sample(known, True, on_done, stop, NO_ARRIVALS)
-        self._sample(known, False, on_done, stop, arrivals.only(lambda request: not request.base))
+        """Decode the requests that have this value of `base`. If it is true, no adapter is used.
 
-    def _sample(
-        self,
-        requests: list[Request],
-        base: bool,
-        on_done: OnDone,
-        stop: Callable[[], bool],
-        arrivals: Arrivals,
-    ) -> None:
+        Arrivals are added to `requests`. A replica's ranks must all ask the same.
+        """
         engine, running, added = self._engine, set[str](), 0
         try:
             # The ranks of a replica must leave at the same step, or the rest would wait for ever.
@@ -334,21 +236,3 @@ def _completion(output: Any, params: SamplingParams) -> Completion:
         )
         kept = ids.masked_fill(~nucleus(ranked, params), -1).int().numpy()
     return Completion(tuple(output.token_ids), logprobs, output.finish_reason == "stop", kept)
-
-
-def _refusal(cause: str, shape: EngineShape) -> str:
-    if re.search(r"nvcc|cuda_home|C compiler|Python\.h|ninja", cause, re.IGNORECASE):
-        remedy = (
-            "It compiles kernels, and this node lacks a tool for that: install a C compiler, "
-            "Python's headers and the CUDA toolkit, or use --rollout hybrid"
-        )
-    elif "memory" not in cause.lower():
-        remedy = "--rollout hybrid does not need it"
-    elif shape.sleeps:
-        remedy = (
-            f"--vllm-memory-fraction ({shape.memory_fraction}) must hold the model and one "
-            "sequence of --max-length, and fit beside the trainer. `egrsd plan` estimates both"
-        )
-    else:
-        remedy = "Lower --max-new-tokens, or raise --tensor-parallel"
-    return f"vLLM cannot start. {remedy}.\nCause: {cause}"

@@ -1,17 +1,14 @@
 """vLLM in this process as a `Sampler`."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
-import torch
-from torch import Tensor
-
-from egrsd_ds.models.trainable import Weights
-from egrsd_ds.rollout.arrivals import Arrivals, Fits
+from egrsd_ds.models.trainable import ModelWeights, Weights
+from egrsd_ds.rollout.arrivals import NO_ARRIVALS, Arrivals, Fits
 from egrsd_ds.rollout.colocated import ColocatedSampler
 from egrsd_ds.rollout.protocol import Completion, OnDone, Request
 from egrsd_ds.rollout.vllm_engine import VllmEngine
+from egrsd_ds.rollout.vllm_handover import Handover
 
 _NONE_TO_COME = -1
 
@@ -21,27 +18,12 @@ class VllmSampler(ColocatedSampler):
 
     name = "vllm"
 
-    def __init__(self, engine: VllmEngine) -> None:
+    def __init__(self, engine: VllmEngine, handover: Handover) -> None:
         super().__init__()
-        self._engine = engine
-        self._published: tuple[Mapping[str, Any], Tensor] | None = None  # its tensors, flat
-        # It is loaded with the next requests, for which the engine must wake in any case.
-        self._unloaded: Mapping[str, Tensor] | None = None
+        self._engine, self._handover = engine, handover
 
-    def _adopt(self, weights: Weights | None) -> None:
-        if weights is None:
-            self._published = self._unloaded = None
-            self._engine.unload()
-            return
-        config, tensors = weights.config(), weights.tensors()
-        flat = torch.cat([tensor.flatten() for tensor in tensors.values()]).cpu()  # one wait
-        # The values are compared, and not the version, so that no change can go unnoticed.
-        if self._published and self._published[0] == config and flat.equal(self._published[1]):
-            return
-        parts = flat.split([tensor.numel() for tensor in tensors.values()])
-        named = zip(tensors.items(), parts, strict=True)
-        self._unloaded = {name: part.view(tensor.shape) for (name, tensor), part in named}
-        self._published = config, flat
+    def _adopt(self, weights: Weights | ModelWeights | None) -> None:
+        self._handover.publish(weights, self._version)
 
     def _generate(
         self,
@@ -69,12 +51,14 @@ class VllmSampler(ColocatedSampler):
             if (place := places[index]) is not None:
                 on_done(place, completion)
 
-        first = merged(requests)
+        known = merged(requests)
+        later = Arrivals(take).only(lambda request: not request.base)
         with self._engine.awake():
-            if self._published and self._unloaded:
-                self._engine.load(self._published[0], self._unloaded)
-                self._unloaded = None
-            self._engine.sample(first, keep_this_ranks, stop, Arrivals(take))
+            # The two never mix. Even an adapter goes to a whole batch in vLLM's CPU kernels.
+            for base, joining in ((True, NO_ARRIVALS), (False, later)):
+                if self._on_any_rank(any(request.base == base for request in known)):
+                    self._handover.prepare(self._engine, base)
+                    self._engine.sample(known, base, keep_this_ranks, stop, joining)
 
     def _on_any_rank(self, flag: bool) -> bool:
-        return self._engine.replica.any(flag)
+        return self._handover.ranks(self._engine).any(flag)

@@ -14,7 +14,8 @@ from egrsd_ds import UserError
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models.adapter_files import read_adapter_config, read_adapter_weights
 from egrsd_ds.models.lora import LoraAdapter
-from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine
+from egrsd_ds.rollout.vllm_engine import VllmEngine
+from egrsd_ds.rollout.vllm_shape import EngineShape
 from egrsd_ds.world import join_world
 from tests.support.models import default_adapter
 from tests.support.policies import beside_trainer, open_policy
@@ -62,7 +63,7 @@ def test_an_adapter_that_would_load_and_do_nothing_is_refused(demo_adapter):
     engine = VllmEngine(source, EngineShape(torch.float32, 64, 2, 8, 0.2, False), join_world())
     weights = read_adapter_weights(demo_adapter)
     misnamed = {name.replace(".layers", ".language_model.layers"): w for name, w in weights.items()}
-    engine.rehearse((read_adapter_config(demo_adapter), weights))
+    engine.rehearse(lambda: engine.load(read_adapter_config(demo_adapter), weights))
     with pytest.raises(UserError, match="would leave out 21 of the adapter's layers"):
-        engine.rehearse((read_adapter_config(demo_adapter), misnamed))
+        engine.rehearse(lambda: engine.load(read_adapter_config(demo_adapter), misnamed))
     engine.close()

@@ -23,8 +23,9 @@ from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.source import open_source
 from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
-from egrsd_ds.rollout.vllm_engine import EngineShape, VllmEngine, engine_arguments
+from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.rollout.vllm_process import contained
+from egrsd_ds.rollout.vllm_shape import EngineShape, engine_arguments
 from egrsd_ds.world import join_world
 from tests.rollout.two_ranks_with_vllm import failing_warm_up
 from tests.support import oracle
