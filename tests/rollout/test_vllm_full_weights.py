@@ -13,10 +13,13 @@ from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.world import join_world
+from tests.full.runs import assert_same_update, build_models
+from tests.rollout import full_weights_with_vllm
+from tests.rollout.full_weights_with_vllm import PAIRS, run
 from tests.rollout.plain_weights import REQUESTS, PlainWeights, distance, gap
 from tests.support import oracle
 from tests.support.models import small_model
-from tests.support.runs import ROOT, started
+from tests.support.runs import ROOT, launch_command, metrics, started
 
 pytestmark = [
     pytest.mark.vllm,
@@ -113,6 +116,30 @@ class TestOneEngine:
     def test_an_adapter_is_refused(self, sampler, demo_adapter):
         with pytest.raises(UserError, match="cannot take an adapter"):
             sampler.publish(SavedAdapter(demo_adapter, join_world()), 0)
+
+
+def assert_trained_as_the_hybrid_engine_does(found, model, folder, **given):
+    expected = run(model, folder, "hybrid", **given)
+    assert [gap < 1e-4 for gap in metrics(found, "logprob_gap")] == [True] * 3
+    retained = metrics(expected, "retain_kl")
+    assert metrics(found, "retain_kl") == pytest.approx(retained, rel=1e-3, abs=1e-6)
+    assert_same_update(found, expected, model)
+
+
+def test_a_run_with_a_sleeping_vllm_and_retention(tied, tmp_path):
+    found = run(tied, tmp_path / "vllm", "vllm", vllm_sleep="always")
+    assert_trained_as_the_hybrid_engine_does(found, tied, tmp_path / "hybrid")
+
+
+@pytest.mark.long
+def test_two_ranks_train_as_one_does_and_fail_together(tmp_path):
+    bases = build_models(tmp_path / "bases")
+    command = [*launch_command(2, full_weights_with_vllm.__file__), tmp_path, tmp_path / "bases"]
+    with started(command, tmp_path / "log") as job:
+        assert job.wait(900) == 0, (tmp_path / "log").read_text()
+    for name, (model, given, _) in PAIRS.items():
+        found, alone = tmp_path / name, tmp_path / "alone" / name
+        assert_trained_as_the_hybrid_engine_does(found, bases[model], alone, **given)
 
 
 @pytest.mark.long
