@@ -39,7 +39,7 @@ def main(argv: list[str]) -> int:
 
     from egrsd_ds.planning.machine import for_this_machine
     from egrsd_ds.planning.memory import estimate
-    from egrsd_ds.planning.report import advise, advise_otherwise, describe
+    from egrsd_ds.planning.report import advise, describe
     from egrsd_ds.planning.speed import step_seconds
     from egrsd_ds.planning.suggestions import other_ways, suggest
     from egrsd_ds.planning.tracing import trace_models
@@ -49,8 +49,9 @@ def main(argv: list[str]) -> int:
     found = estimate(settings, plan, tracer)
     seconds = step_seconds(settings, plan, tracer, found)
     print(describe(settings, plan, tracer, found, seconds), flush=True)
-    if (best := suggest(settings, plan, tracer)) is None:
-        print(advise_otherwise(other_ways(settings, plan, tracer)))
-    elif advice := advise(best, found, sum(seconds.values())):
+    best = suggest(settings, plan, tracer)
+    stuck = not found.fits and (best is None or best.costly)
+    others = other_ways(settings, plan, tracer) if stuck else []
+    if advice := advise(best, others, found, sum(seconds.values())):
         print(advice)
     return 0

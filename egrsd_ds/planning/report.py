@@ -74,22 +74,18 @@ def describe(
     return "\n".join(lines)
 
 
-def advise(suggestion: Suggestion, found: Estimate, seconds: float) -> str:
+def advise(
+    best: Suggestion | None, others: Sequence[Suggestion], found: Estimate, seconds: float
+) -> str:
     """Nothing, where the settings as given fit and no others are much faster."""
-    if found.fits and _WORTH_SAYING * suggestion.seconds > seconds:
+    if best is None:
+        remedy = "" if others else " Use more or larger devices, or a smaller model."
+        first = f"No setting that was tried fits{' this run here' * bool(others)}.{remedy}"
+    elif found.fits and _WORTH_SAYING * best.seconds > seconds:
         return ""
-    return _offer("The fastest that fits", suggestion)
-
-
-def advise_otherwise(ways: Sequence[Suggestion]) -> str:
-    """Where no setting fits the devices that were given."""
-    if not ways:
-        return "No setting that was tried fits. Use more or larger devices, or a smaller model."
-    offers = (
-        _offer("A way on more devices" if "devices" in way.changes else "A way on these", way)
-        for way in ways
-    )
-    return "\n".join(["No setting that was tried fits this run on these devices.", *offers])
+    else:
+        first = _offer("The fastest that fits", best)
+    return "\n".join([first, *(_offer("Another way", way) for way in others)])
 
 
 def _offer(what: str, suggestion: Suggestion) -> str:

@@ -1,7 +1,7 @@
 """Looks for the fastest settings that fit, among those that alter the run least."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,11 +27,24 @@ class Suggestion:
     estimate: Estimate
     seconds: float  # of a step
 
+    @property
+    def offloads(self) -> bool:
+        return bool(self.estimate.offloaded_entries)
+
+    @property
+    def costly(self) -> bool:
+        """Whether it alters the result, or needs main memory that a node may not have."""
+        return self.offloads or not self.changes.keys().isdisjoint(ALTER_THE_RESULT)
+
 
 def suggest(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Suggestion | None:
     """None if nothing that was tried fits."""
-    layouts = _layouts(settings, plan, tracer)
-    fitting = [found for layout in layouts if (found := _fitted(settings, plan, tracer, layout))]
+    layouts = _layouts(settings, plan, tracer, offloading=plan.device == "cuda")
+    return _best(_fitted(settings, plan, tracer, layout) for layout in layouts)
+
+
+def _best(tried: Iterable[Suggestion | None]) -> Suggestion | None:
+    fitting = [found for found in tried if found]
     if not fitting:
         return None
 
@@ -41,44 +54,49 @@ def suggest(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Sugg
     mildest = [found for found in fitting if harm(found) == min(map(harm, fitting))]
     fastest = min(found.seconds for found in mildest)
     fast = [found for found in mildest if found.seconds <= _AS_FAST * fastest]
-    return min(fast, key=lambda found: (len(found.changes), found.seconds))
+    return min(fast, key=lambda found: (found.offloads, len(found.changes), found.seconds))
 
 
 def other_ways(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> list[Suggestion]:
-    """Where `suggest` finds nothing: the same run on more devices, and last an adapter."""
-    ways = [_on_more_devices(settings, plan, tracer)]
-    if settings.lora.tuning == "full":
-        adapted = TrainSettings.from_flat(settings.flat() | {"tuning": "lora"})
-        ways.append(_with({"tuning": "lora"}, suggest(adapted, plan, trace_models(adapted))))
+    """For full weights that fit only at a cost, or not at all: more devices, and last an adapter."""
+    if settings.lora.tuning != "full":
+        return []
+    adapted = TrainSettings.from_flat(settings.flat() | {"tuning": "lora"})
+    ways = (
+        _on_more_devices(settings, plan, tracer),
+        _with({"tuning": "lora"}, suggest(adapted, plan, trace_models(adapted))),
+    )
     return [way for way in ways if way]
 
 
 def _on_more_devices(
     settings: TrainSettings, plan: PlanSettings, tracer: Tracer
 ) -> Suggestion | None:
-    """The fewest that leave the result as it is. More ranks on a CPU would share its memory."""
-
-    def on(times: int) -> Suggestion | None:
-        assert plan.devices
-        devices = times * plan.devices
-        found = suggest(settings, replace(plan, devices=devices), tracer)
-        whole = found and found.changes.keys().isdisjoint(ALTER_THE_RESULT)
-        return _with({"devices": devices}, found) if whole else None
-
-    if plan.device != "cuda" or not on(_MORE_DEVICES[-1]):
-        return None
-    return next(filter(None, map(on, _MORE_DEVICES)))
+    """The fewest on which it fits at no such cost. More ranks on a CPU would share its memory."""
+    assert plan.devices
+    for devices in (times * plan.devices for times in _MORE_DEVICES if plan.device == "cuda"):
+        more = replace(plan, devices=devices)
+        layouts = _layouts(settings, more, tracer, offloading=False)
+        found = _best(_fitted(settings, more, tracer, layout) for layout in layouts)
+        if found and not found.costly:
+            return _with({"devices": devices}, found)
+    return None
 
 
 def _with(changes: Changes, found: Suggestion | None) -> Suggestion | None:
     return found and replace(found, changes=changes | found.changes)
 
 
-def _layouts(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Iterator[Changes]:
+def _layouts(
+    settings: TrainSettings, plan: PlanSettings, tracer: Tracer, *, offloading: bool
+) -> Iterator[Changes]:
     """Each way to shard the trainer, with each way to sample."""
     assert plan.devices
     now, on_gpu = estimate(settings, plan, tracer), plan.device == "cuda"
-    files = ["zero2", *["zero3"] * (plan.devices > 1), *["zero2_offload", "zero3_offload"] * on_gpu]
+    files = ["zero2", *["zero3"] * (plan.devices > 1)]
+    files += ["zero2_offload", "zero3_offload"] * offloading
+    if offloading or not now.offloaded_entries:
+        files.insert(0, settings.layout.deepspeed)
     samplers: list[Changes] = [{}]
     if now.vllm_needs:
         samplers.append({"rollout": "hybrid", "tensor_parallel": 1})
@@ -86,7 +104,7 @@ def _layouts(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Ite
         whole = math.gcd(plan.devices, tracer.config.num_attention_heads)
         samplers += [{"rollout": "vllm", "tensor_parallel": n} for n in _SPLITS if whole % n == 0]
     flat = settings.flat()
-    for file in dict.fromkeys([settings.layout.deepspeed, *files]):
+    for file in dict.fromkeys(files):
         for sampler in samplers:
             layout = sampler | {"deepspeed": file}
             yield {name: value for name, value in layout.items() if value != flat[name]}

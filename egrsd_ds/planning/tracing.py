@@ -203,9 +203,8 @@ class Tracer:
             raise Unsupported(f"the memory of its {name} layers depends on the installed kernels")
         towers = find_towers(policy.model, called) if is_multimodal(self._whole) else {}
         head = policy.model.get_output_embeddings()
-        return {
-            k: _count(x.parameters()) for k, x in towers.items() if head not in set(x.modules())
-        }
+        unused = {name: tower for name, tower in towers.items() if head not in set(tower.modules())}
+        return {name: _count(tower.parameters()) for name, tower in unused.items()}
 
     def _activations(self, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool) -> Activations:
         layers = self.config.num_hidden_layers

@@ -117,6 +117,7 @@ def test_an_update_that_moves_nothing_fails(doctor, monkeypatch):
     assert status == 1 and "moved the log-probabilities by only" in text
 
 
+@pytest.mark.long
 def test_a_file_that_full_weights_refuse_is_tried_with_an_adapter_alone(doctor, tmp_path):
     config = json.loads((ROOT / "ds_configs" / "zero3.json").read_text())
     config["zero_optimization"]["offload_optimizer"] = {"device": "none", "ratio": 0.0}

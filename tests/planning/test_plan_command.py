@@ -75,3 +75,21 @@ def test_a_file_that_is_no_causal_models_config_is_refused(text, message, tmp_pa
     (tmp_path / "model.json").write_text(text)
     with pytest.raises(UserError, match=message):
         main(["--model", str(tmp_path / "model.json")])
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("machine", "remedies"),
+    [
+        (["--devices=8", "--device-memory=48"], ["zero3"]),
+        (["--devices=2", "--device-memory=48"], ["zero3_offload", "--devices", "lora"]),
+    ],
+)
+def test_each_way_to_fit_full_weights_does_fit(plan, machine, remedies):
+    given = ["--tuning=full", "--teacher=ema", *machine]
+    printed = plan(*given)
+    assert "all trained" in printed and "\nDisk: " in printed and "Does not fit" in printed
+    offers = re.findall(r"with a peak of (\S+) GB.*\n  (.*)", printed)
+    for (promised, flags), remedy in zip(offers, remedies, strict=True):
+        assert remedy in flags.split()
+        assert f"\nFits: the peak is {promised} GB" in plan(*given, *flags.split())

@@ -6,9 +6,7 @@ Each job goes through `train` in a process of its own, and leaves what it measur
 A fake collective moves nothing between ranks, so shapes and sizes are real and values are not.
 """
 
-import bisect
 import gc
-import itertools
 import json
 import math
 import multiprocessing
@@ -16,7 +14,7 @@ import os
 import pickle
 import sys
 import zlib
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from unittest.mock import patch
@@ -25,17 +23,16 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.testing._internal.distributed.fake_pg  # registers the backend
-from deepspeed import DeepSpeedEngine
 from deepspeed.runtime.zero import partitioned_param_coordinator
 from deepspeed.utils import safe_get_local_fp32_param, safe_get_local_optimizer_state
-from torch.profiler import ProfilerActivity, profile, record_function
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 
 from egrsd_ds import train, world
 from egrsd_ds.models import full, loading
 from egrsd_ds.models.sharding import is_sharded
-from egrsd_ds.training import measures, step, trainer
+from egrsd_ds.training import micro_batches, step, trainer
 from egrsd_ds.training.engine import Engine
+from tests.support.peaks import as_phase, measuring
 
 
 def hollow_model(folder, config_file, tokenizer, layers, vocabulary=None):
@@ -91,18 +88,17 @@ class Understudy(world.World):
 
 
 def product_with_zeros(a, b, out=None):
-    """The model's matrices are all 0. Without bf16 instructions, each would take many seconds."""
+    """With a matrix of the model, or for its gradient. Without bf16 instructions each is slow."""
     out = a.new_empty(len(a), b.shape[1]) if out is None else out
-    if a.dtype == torch.bfloat16 and b.numel() >= 1 << 20 and a.shape[1] == len(b):
+    large = max(b.numel(), out.numel()) >= 1 << 20
+    if a.dtype == torch.bfloat16 and large and a.shape[1] == len(b):
         return out.zero_()
     return out.addmm_(a, b, beta=0)
 
 
-def tensor_bytes():
-    """In every tensor that Python can reach, whoever holds it."""
-    tensors = (x for x in gc.get_objects() if issubclass(type(x), torch.Tensor))
-    storages = (x.untyped_storage() for x in tensors if x.device.type == "cpu")
-    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+def where_sampled(rollouts, ranks, sharing):
+    """They are equally long, so this division is as even as any, and none has to travel."""
+    return [list(range(rank, len(rollouts), ranks)) for rank in range(ranks)]
 
 
 def loading_zeros(load):
@@ -137,69 +133,6 @@ def checking_shards(restore, found):
         found.update(shard_error=max(errors), padding=padding)
 
     return restored
-
-
-@contextmanager
-def noting_peaks(found):
-    """Of each `record_function("phase/...")` inside: what was there, and what was added."""
-    before, peaks = tensor_bytes(), found.setdefault("peaks", {})
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        yield
-    events = sorted(profiler.profiler.kineto_results.events(), key=lambda e: e.start_ns())
-    changes = [event for event in events if event.name() == "[memory]"]
-    times = [event.start_ns() for event in changes]
-    held = list(itertools.accumulate((event.nbytes() for event in changes), initial=before))
-    for phase in (event for event in events if event.name().startswith("phase/")):
-        first, last = (bisect.bisect(times, t) for t in (phase.start_ns(), phase.end_ns()))
-        name = phase.name().removeprefix("phase/")
-        peaks[name] = max(peaks.get(name, 0), *held[first : last + 1])
-
-
-def as_phase(name, work, found):
-    def measured(*args, **kwargs):
-        with noting_peaks(found), record_function(f"phase/{name}"):
-            return work(*args, **kwargs)
-
-    return measured
-
-
-def measuring(run, found):
-    """Notes the peak of each phase of a step, and what is held after each backward pass.
-
-    An adapter's gradient is reduced at the end of `backward`. As in the plan, that counts for
-    `update` too.
-    """
-    backward = Engine.backward
-
-    def counted(self, *args):
-        backward(self, *args)
-        found["passes"] += 1
-        with record_function("phase/between"):
-            pass
-
-    def measured(self, *args):
-        found.update(passes=0, at_rest=tensor_bytes())
-        reductions = {
-            name: record_function("phase/update")(getattr(DeepSpeedEngine, name))
-            for name in ("_flush_coalesced_reduction_zero12", "_flush_coalesced_reduction_zero3")
-        }
-        with (
-            patch.object(measures.PhaseTimer, "__call__", _marked),
-            patch.object(Engine, "backward", counted),
-            patch.multiple(DeepSpeedEngine, **reductions),
-            noting_peaks(found),
-        ):
-            outcome = run(self, *args)
-        rollout = outcome.batch.summaries[0]
-        found.update(prompt=rollout.prompt, teacher_prompt=rollout.teacher_prompt)
-        return outcome
-
-    return measured
-
-
-def _marked(clock, name):
-    clock.seconds[name] = 1.0
-    return record_function(f"phase/{name}")
 
 
 def with_own_shards(folder, found):
@@ -266,6 +199,7 @@ def play(rank, size, sent, report, settings, shards=None, saves=True):
             (Engine, "restore", checking_shards(Engine.restore, found)),
             (step.Stepper, "run", measuring(step.Stepper.run, found)),
             (trainer.Trainer, "save", save),
+            (micro_batches, "partition", where_sampled),
             (partitioned_param_coordinator, "assert_ints_same_as_other_ranks", lambda ints: None),
             *(with_own_shards(shards, found) if shards else ()),
         ):
