@@ -93,6 +93,7 @@ class FullWeights:
         return self
 
     def stream(self) -> Stream:
+        self._partition.release()
         return stored_tensors(self._policy)
 
     def snapshot(self) -> Parked:
@@ -146,7 +147,7 @@ class FullWeights:
 
     def save(self, folder: StagedFolder, optimizer: Optimizer, step: int) -> None:
         write_pieces(folder, SHARDS, self._state(optimizer), self._world)
-        self._files.write(folder, step)
+        self._files.write(folder, self.stream(), step)
 
     def restore(self, folder: Path, optimizer: Optimizer, updates: int) -> None:
         optimizer.count_updates(updates)

@@ -71,9 +71,8 @@ class ModelFiles:
                     self._untrained[name] = _on_host(tensor)
         self.untrained_bytes = world.broadcast(lambda: self._read_base(source))
 
-    def write(self, folder: StagedFolder, step: int) -> None:
+    def write(self, folder: StagedFolder, stream: Stream, step: int) -> None:
         """The model's files, with the `step` in the metadata of each that holds tensors."""
-        stream = stored_tensors(self._policy)
 
         def write() -> None:
             try:

@@ -35,7 +35,7 @@ class Partition:
 
     def run_on(self, kept: Kept) -> None:
         """Point the model at other memory. Nothing is copied, and no pass may be under way."""
-        self._release()
+        self.release()
         for name, weight in self._parameters.items():
             self._holder(weight).data = kept[name]
 
@@ -55,20 +55,20 @@ class Partition:
 
     def spread(self, pieces: Pieces, kept: Kept) -> None:
         """Fill `kept` from every rank's `pieces`. All ranks must call this."""
-        self._release()
+        self.release()
         for name, own in self.pieces(kept).items():
             own.copy_(pieces[name])
         for rank, spans in enumerate(self._of_each_rank):
             for name, span in spans.items():
                 dist.broadcast(kept[name].view(-1)[span], rank)
 
-    def _holder(self, weight: Tensor) -> Tensor:
-        return deepspeed_internals.shard_of(weight) if self._split else weight
-
-    def _release(self) -> None:
-        """ZeRO-3 would go on with the small parameters that it keeps whole between passes."""
+    def release(self) -> None:
+        """ZeRO-3 keeps some parameters whole between passes, and may still be fetching others."""
         if self._split:
             deepspeed_internals.release_gathered(next(iter(self._parameters.values())))
+
+    def _holder(self, weight: Tensor) -> Tensor:
+        return deepspeed_internals.shard_of(weight) if self._split else weight
 
 
 def cloned(kept: Kept) -> Kept:

@@ -9,13 +9,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.nn.modules.module import register_module_forward_pre_hook
+from transformers.models.qwen3.modeling_qwen3 import Qwen3MLP
 
 from egrsd_ds import RunError, UserError, resolve_training, train
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json
 from egrsd_ds.models import storage
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.world import World
-from tests.full.runs import EMA, RUN, assert_same_update, shards
+from tests.full.runs import EMA, RUN, assert_same_update, shards, stored
 from tests.support.runs import metrics, relative_distance
 from tests.support.train_with_faults import poison
 
@@ -135,3 +137,20 @@ def test_a_stale_sampler_stops_the_run_before_its_update(given, unbroken, tmp_pa
     assert metrics(tmp_path, "step") == [1] and (tmp_path / "checkpoint-1").is_dir()
     train(**given, resume=True)
     assert_same_update(tmp_path, unbroken, given["model"])
+
+
+@pytest.mark.parametrize("with_gradient", [False, True])
+def test_a_rank_that_runs_out_of_memory_saves_the_student(with_gradient, given, unbroken, tmp_path):
+    """The pass fails with a layer gathered, in the teacher's weights or in the student's."""
+    done = []
+
+    def exhaust(module, inputs):
+        chosen = isinstance(module, Qwen3MLP) and torch.is_grad_enabled() == with_gradient
+        if done and chosen and inputs[0].shape[1] > (1 if with_gradient else 60):
+            raise torch.OutOfMemoryError("out of memory")
+
+    given = given | {"save_steps": 0, "output_dir": tmp_path, "deepspeed": "zero3"}
+    with register_module_forward_pre_hook(exhaust), pytest.raises(RunError, match="memory"):
+        train(**given, callbacks=lambda step, _: done.append(step))
+    saved = (stored(run / "checkpoint-1") for run in (tmp_path, unbroken))
+    assert relative_distance(*saved) < 1e-6

@@ -28,7 +28,7 @@ def test_the_update_is_that_of_plain_torch(model, given, bases, tmp_path, monkey
     assert metrics(tmp_path)[-1]["logprob_gap"] < 1e-5
 
     # The untrained model ran between two updates, perhaps in the student's own memory.
-    base, gaps = oracle.plain_model(bases[model]), []
+    base, gaps = oracle.plain_model(bases[model]).requires_grad_(False), []
     for row in lines(tmp_path / "rollouts" / "step-2.jsonl"):
         start, tokens = row["prompt_length"], row["tokens"]
         logs = oracle.log_distribution(base, tokens[:start], tokens[start:])
