@@ -58,7 +58,7 @@ def _best(tried: Iterable[Suggestion | None]) -> Suggestion | None:
 
 
 def other_ways(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> list[Suggestion]:
-    """For full weights that fit only at a cost, or not at all: more devices, and last an adapter."""
+    """For full weights that fit at a cost or not at all: more devices, and last an adapter."""
     if settings.lora.tuning != "full":
         return []
     adapted = TrainSettings.from_flat(settings.flat() | {"tuning": "lora"})

@@ -105,9 +105,8 @@ def test_each_set_of_weights_is_counted_once(
 ):
     found = estimate(*qwen3_8b(deepspeed=deepspeed, rollout="hybrid", **given))
     parts = [found.phases["update"].get(part, 0) for part in (WEIGHTS, TEACHER, BASE, OPTIMIZER)]
-    assert parts == pytest.approx(
-        [one_set, teacher * one_set + average, base * one_set, 12 * P / 8]
-    )
+    expected = [one_set, teacher * one_set + average, base * one_set, 12 * P / 8]
+    assert parts == pytest.approx(expected)
     resident = estimate(*qwen3_8b(deepspeed=deepspeed, rollout="hybrid", teacher="frozen"))
     assert found.host - resident.host == pytest.approx(0 if base else 2 * P / 8)
 

@@ -141,8 +141,7 @@ def with_own_shards(folder, found):
     No other rank's pieces exist, so torch's index lists only these. They are first given values
     that differ, and `found` gets a checksum of them as they were written and as they were read.
     """
-    save, load = dcp.save, dcp.load
-    write, read = full.write_pieces, full.read_pieces
+    save, write, read = dcp.save, full.write_pieces, full.read_pieces
 
     def checksums(pieces):
         return {name: zlib.crc32(piece.values.numpy()) for name, piece in pieces.items()}
@@ -150,10 +149,6 @@ def with_own_shards(folder, found):
     def save_alone(state, storage_writer, planner, **_):
         storage_writer.reset(folder)
         save(state, storage_writer=storage_writer, planner=planner, no_dist=True)
-
-    def load_alone(state, storage_reader, **options):
-        storage_reader.reset(folder)
-        load(state, storage_reader=storage_reader, **options)
 
     def written(staged, name, pieces, ranks):
         for piece in pieces.values():
@@ -165,12 +160,11 @@ def with_own_shards(folder, found):
         found["shard_bytes"] = sum(file.stat().st_size for file in Path(folder).iterdir())
 
     def restored(path, pieces):
-        read(path, pieces)
+        read(Path(folder), pieces)
         found["read"] = checksums(pieces)
 
     return [
         (dcp, "save", save_alone),
-        (dcp, "load", load_alone),
         (full, "write_pieces", written),
         (full, "read_pieces", restored),
         (full, "require_shared", lambda *_: None),  # rank 0 is over before another rank looks
