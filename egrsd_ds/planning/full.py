@@ -52,7 +52,7 @@ def full_footprint(
     }
     output = sizes.output * itemsize
     distribution = teacher and settings.method.spec.teacher_output == "distribution"
-    gathered_output = output * stage.gathers
+    gathered_output, arriving = output * stage.gathers, sizes.layer * itemsize * stage.gathers
     files = max(
         min(model_files.FILE_BYTES + max(sizes.tensors) * itemsize, sizes.weights * itemsize),
         max(min(shard_files.FILE_BYTES, (3 * FP32 * share) + total(average)), FP32 * stage.piece),
@@ -66,6 +66,7 @@ def full_footprint(
     return Footprint(
         resident=added(dict.fromkeys(sets, one_set), device),
         gathered=stage.gathered(),
+        arriving=arriving,
         moments=total(moments),
         gradient=stage.gradient(),
         output_gradient=output * (2 if settings.method.kl_coef else 1),  # one for each term
@@ -79,7 +80,7 @@ def full_footprint(
         },
         update=stage.update(),
         save={FILES: files, WEIGHTS: module * stage.gathers},
-        handover={VLLM: module * (1 + 1 / split)},
+        handover={WEIGHTS: arriving, VLLM: module * (1 + 1 / split)},
         start=start,
         host=added(dict.fromkeys(sets, offloaded_set), host, parked),
         host_peak=max(files, host_at_start, stage.host_update(), displaced),
@@ -145,11 +146,12 @@ class _Stage2:
         return added(self.reducing(tensor), {GRADIENTS: tensor * self.itemsize})
 
     def update(self) -> Parts:
-        return larger({GRADIENTS: FP32 * self.share + _FP64 * self.piece}, self.exchanging())
+        return self.exchanging(FP32 * self.share + _FP64 * self.piece)
 
-    def exchanging(self) -> Parts:
-        """gloo gathers the new weights in a buffer of its own."""
-        return {GLOO: self.whole * (not self.zero.on_gpu and self.zero.ranks > 1)}
+    def exchanging(self, gradients: float) -> Parts:
+        """Once those bytes are free, gloo gathers the new weights in a buffer of its own."""
+        buffer = self.whole * (not self.zero.on_gpu and self.zero.ranks > 1)
+        return {GRADIENTS: gradients, GLOO: max(buffer - gradients, 0)}
 
     def host_update(self) -> float:
         return 0
@@ -188,7 +190,7 @@ class _Stage1(_Stage2):
         reducing = self.whole + own + self.buffers(max(self.sizes.tensors))
         flat = self.share * (self.itemsize + FP32 * self.widens) * (not self.offloaded)
         applying = own + max(_FP64 * self.piece, flat)
-        return larger({GRADIENTS: max(reducing, applying)}, self.exchanging())
+        return self.exchanging(max(reducing, applying))
 
     def traffic(self) -> Traffic:
         each = super().traffic()
@@ -264,9 +266,9 @@ class _Stage3(_Stage2):
         return self.checking() * self.offloaded
 
     def start(self) -> tuple[Parts, float]:
-        """The check before step 1 gathers a layer and all that is in none."""
+        """The check before step 1 gathers all that is in no layer, and a layer with its buffer."""
         shards, away = self.share * self.itemsize, self.zero.on_gpu and self.zero.offloads("param")
-        checked = self.sizes.beside_layers * self.itemsize * self.gathers
+        checked = (self.sizes.beside_layers + self.sizes.layer) * self.itemsize * self.gathers
         return {WEIGHTS: shards * (not away) + checked}, shards
 
     def traffic(self) -> Traffic:

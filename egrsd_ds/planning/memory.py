@@ -215,7 +215,8 @@ class _Step:
         # the sorted logits, their 64-bit ids, the probabilities and two running sums.
         copies = 2 if sampling.top_k or not sampling.temperature else 8
         logits = copies * slots * self.config.vocab_size * FP32
-        passes = {ACTIVATIONS: prefill * self.per_token.forward}, {HEAD: logits}
+        layers = {ACTIVATIONS: prefill * self.per_token.forward, WEIGHTS: self.trained.arriving}
+        passes = layers, {HEAD: logits}
         return self.with_room(added({CACHE: cache}, larger(*passes)), self.copies(scratch))
 
     def copies(self, scratch: Scratch) -> float:
@@ -238,6 +239,7 @@ class _Step:
     def teacher(self) -> Parts:
         tokens = self.work.micro_batch(self.work.teacher)
         layers, gathered = {ACTIVATIONS: tokens * self.teacher_tokens.forward}, {}
+        layers[WEIGHTS] = self.trained.arriving * (self.other is None)
         if self.other is not None and self.zero.stage == 3:  # in place of the student's
             own = self.other.sizes.beside_layers * self.itemsize
             gathered = {TEACHER: own, **self.ungathered}

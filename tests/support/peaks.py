@@ -22,13 +22,17 @@ def tensor_bytes():
 
 
 @contextmanager
-def noting_peaks(found):
-    """Of each `record_function("phase/...")` inside: what was there, and what was added."""
+def noting_peaks(found, mapped=None):
+    """Of each `record_function("phase/...")` inside: what was there, and what was added.
+
+    The profiler takes a file that is mapped for an allocation. `mapped` is the size of one.
+    """
     before, peaks = tensor_bytes(), found.setdefault("peaks", {})
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         yield
     events = sorted(profiler.profiler.kineto_results.events(), key=lambda e: e.start_ns())
     changes = [event for event in events if event.name() == "[memory]"]
+    changes = [event for event in changes if abs(event.nbytes()) != mapped]
     times = [event.start_ns() for event in changes]
     held = list(itertools.accumulate((event.nbytes() for event in changes), initial=before))
     for phase in (event for event in events if event.name().startswith("phase/")):
@@ -37,9 +41,9 @@ def noting_peaks(found):
         peaks[name] = max(peaks.get(name, 0), *held[first : last + 1])
 
 
-def as_phase(name, work, found):
+def as_phase(name, work, found, mapped=None):
     def measured(*args, **kwargs):
-        with noting_peaks(found), record_function(f"phase/{name}"):
+        with noting_peaks(found, mapped), record_function(f"phase/{name}"):
             return work(*args, **kwargs)
 
     return measured

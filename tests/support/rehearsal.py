@@ -175,7 +175,7 @@ def play(rank, size, sent, report, settings, shards=None, saves=True):
     """Without `saves`, it ends where the run would write its first checkpoint."""
     os.environ.update(RANK=str(rank), WORLD_SIZE=str(size), LOCAL_RANK="0", LOCAL_SIZE="1")
     dist.init_process_group("fake", store=dist.HashStore(), rank=rank, world_size=size)
-    found = {}
+    found, stored = {}, Path(settings["model"], "model.safetensors").stat().st_size
 
     def leave(self, folder, step):
         file.flush()
@@ -188,7 +188,7 @@ def play(rank, size, sent, report, settings, shards=None, saves=True):
         save = as_phase("save", trainer.Trainer.save, found) if saves else leave
         for owner, name, wrapped in (
             (loading, "load_model", loading_zeros(loading.load_model)),
-            (trainer, "load_policy", as_phase("load", trainer.load_policy, found)),
+            (trainer, "load_policy", as_phase("load", trainer.load_policy, found, stored)),
             (Engine, "__init__", as_phase("start", Engine.__init__, found)),
             (Engine, "restore", checking_shards(Engine.restore, found)),
             (step.Stepper, "run", measuring(step.Stepper.run, found)),

@@ -258,6 +258,8 @@ class TestFullWeights:
             if not case.saves:  # in step 1, Adam's moments come only with the update
                 for phase in ("sample", "teacher", "backward"):
                     measured[phase] += 2 * 4 * sizes.weights / case.size
+            # The step's timer names the teacher before each micro-batch, even if none runs there.
+            planned["teacher"] = max(planned["teacher"], measured["between"])
             phases = [phase for phase in ("start", *PHASES, "save") if phase in measured]
             print(rank, {x: (int(planned[x]) >> 20, int(measured[x]) >> 20) for x in phases})
             assert all(measured[phase] <= 1.05 * planned[phase] for phase in phases)
