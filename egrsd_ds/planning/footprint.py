@@ -12,7 +12,7 @@ class Footprint:
 
     resident: Parts  # on the device, from one step to the next
     gathered: float  # by ZeRO-3, during any pass
-    arriving: float = 0  # beside that: a layer comes in one buffer, and is copied out of it
+    arriving: float = 0  # beside that: the embedding, or the buffer in which a layer comes
     moments: float  # Adam's, which are part of `resident` only from the first update
     gradient: Parts  # from the first backward pass to the last
     # Beside that, as the backward pass goes through the model:

@@ -52,7 +52,10 @@ def full_footprint(
     }
     output = sizes.output * itemsize
     distribution = teacher and settings.method.spec.teacher_output == "distribution"
-    gathered_output, arriving = output * stage.gathers, sizes.layer * itemsize * stage.gathers
+    gathered_output, layer = output * stage.gathers, sizes.layer * itemsize * stage.gathers
+    # An embedding of its own is gathered in the place of a layer, going forward and going back.
+    embedding = max(sizes.embedding * itemsize * stage.gathers * (not sizes.tied) - layer, 0)
+    last = larger(stage.reducing(sizes.embedding), {GRADIENTS: 2 * output * sizes.tied})
     files = max(
         min(model_files.FILE_BYTES + max(sizes.tensors) * itemsize, sizes.weights * itemsize),
         max(min(shard_files.FILE_BYTES, (3 * FP32 * share) + total(average)), FP32 * stage.piece),
@@ -66,21 +69,21 @@ def full_footprint(
     return Footprint(
         resident=added(dict.fromkeys(sets, one_set), device),
         gathered=stage.gathered(),
-        arriving=arriving,
+        arriving=max(layer, embedding),
         moments=total(moments),
         gradient=stage.gradient(),
         output_gradient=output * (2 if settings.method.kl_coef else 1),  # one for each term
         after_head={GRADIENTS: output} if sizes.tied else stage.reducing(sizes.output),
         # The head's gradient for a tied matrix waits for the embedding's.
         in_layers=added(stage.in_layer(), {GRADIENTS: output * sizes.tied}),
-        at_embedding=larger(stage.reducing(sizes.embedding), {GRADIENTS: 2 * output * sizes.tied}),
+        at_embedding=added(last, {WEIGHTS: embedding}),
         other_heads={
             TEACHER: gathered_output * bool(distribution),
             BASE: gathered_output * settings.needs_base,
         },
         update=stage.update(),
         save={FILES: files, WEIGHTS: module * stage.gathers},
-        handover={WEIGHTS: arriving, VLLM: module * (1 + 1 / split)},
+        handover={WEIGHTS: layer, VLLM: module * (1 + 1 / split)},
         start=start,
         host=added(dict.fromkeys(sets, offloaded_set), host, parked),
         host_peak=max(files, host_at_start, stage.host_update(), displaced),
@@ -225,13 +228,13 @@ class _Stage3(_Stage2):
         return {GRADIENTS: bucket}, host | {OPTIMIZER: groups, GRADIENTS: groups + summed}
 
     def gathered(self) -> float:
-        """A layer, and the matrix that is fetched ahead or is just leaving."""
+        """The output matrix, which stays for the whole pass, a layer and what is fetched ahead."""
         if not self.gathers:
             return 0
         if self.zero.chosen("stage3_max_reuse_distance"):
             return self.zero.kept_for_reuse(self.sizes)
-        ahead = max(self.sizes.tensors) + self.zero.chosen("stage3_prefetch_bucket_size")
-        return min(self.sizes.layer + ahead, self.sizes.weights) * self.itemsize
+        ahead = self.zero.chosen("stage3_prefetch_bucket_size", 0.9 * self.zero.hidden_size**2)
+        return (self.sizes.output + self.sizes.layer + ahead) * self.itemsize
 
     def gradient(self) -> Parts:
         return {}

@@ -168,6 +168,7 @@ def with_own_shards(folder, found):
         (full, "write_pieces", written),
         (full, "read_pieces", restored),
         (full, "require_shared", lambda *_: None),  # rank 0 is over before another rank looks
+        (full, "require_room", lambda *_: None),  # no other rank's shards are written
     ]
 
 
