@@ -58,7 +58,7 @@ def benchmarks(
         launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={count}"]
         return launcher + step(*words)
 
-    trainable = "--trainable --repeats=1"
+    trainable = "--trainable --repeats=1 --tokens=1024 --hidden-size=512"
     once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
     deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
     group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
