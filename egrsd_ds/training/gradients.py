@@ -78,7 +78,8 @@ class ShardedGradients:
         if stage == 2:
             deepspeed_internals.sum_gradients_in_place(engine.optimizer)
             for layer in policy.layers():
-                _reach_listed_experts(layer)
+                _reduce_in_order(layer, list(layer.parameters()))
+            _reduce_in_order(policy.output, [x for x in (policy.output.bias,) if x is not None])
 
     @staticmethod
     def configured(config: dict[str, Any]) -> dict[str, Any]:
@@ -96,23 +97,26 @@ class ShardedGradients:
         """DeepSpeed has taken the last pass's gradients away."""
 
 
-def _reach_listed_experts(layer: nn.Module) -> None:
-    """Give a gradient to the modules in the layer's lists, even if no token is routed to them.
+def _reduce_in_order(module: nn.Module, weights: Sequence[Tensor]) -> None:
+    """Hold their gradients back until the module's backward pass ends, and give each weight one.
 
-    ZeRO-2 reduces gradients in the order in which they appear, which must be that of every rank.
-    So these are all held back until the layer's backward pass ends, and then come one by one.
+    ZeRO-2 fills its buckets with gradients as they appear, and trusts every rank to have the same
+    order. But one rank's tokens may miss an expert, or take another branch of the model's code.
     """
-    lists = (part for part in layer.modules() if isinstance(part, nn.ModuleList | nn.ModuleDict))
-    weights = list(dict.fromkeys(x for part in lists for x in part.parameters() if x.requires_grad))
 
-    def tie(_: nn.Module, inputs: Sequence[Any]) -> tuple[Any, ...]:
-        states = inputs[0]
-        for weight in weights if torch.is_grad_enabled() else ():
-            states = _Reaching.apply(states, weight)
-        return states, *inputs[1:]
+    def reaching(states: Tensor) -> Tensor:
+        for weight in weights:
+            states = _Reaching.apply(states, weight) if weight.requires_grad else states
+        return states
 
-    if weights:
-        layer.register_forward_pre_hook(tie)
+    def hook(_: nn.Module, args: tuple[Any, ...], named: dict[str, Any]) -> Any:
+        if not torch.is_grad_enabled():
+            return None
+        if args:
+            return (reaching(args[0]), *args[1:]), named
+        return args, named | {"hidden_states": reaching(named["hidden_states"])}
+
+    module.register_forward_pre_hook(hook, with_kwargs=True)
 
 
 class _Reaching(torch.autograd.Function):
@@ -125,4 +129,4 @@ class _Reaching(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
-        return upstream, torch.zeros_like(ctx.weight)
+        return upstream, ctx.weight.new_zeros(()).expand_as(ctx.weight)
