@@ -15,7 +15,6 @@ from torch import Tensor
 from transformers.core_model_loading import revert_weight_conversion
 from transformers.dynamic_module_utils import custom_object_save
 
-from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.base_extras import INDEX, WEIGHTS, unloaded_weights
 from egrsd_ds.models.base_files import keep_base_files
 from egrsd_ds.models.policy import Policy
@@ -49,7 +48,6 @@ def stored_tensors(policy: Policy) -> Stream:
 def _as_stored(model: Any, tensors: Mapping[str, Tensor]) -> Stream:
     with gathered(tensors.values()):
         whole = {name: tensor.detach() for name, tensor in tensors.items()}
-    note_progress()
     yield from revert_weight_conversion(model, whole).items()
 
 
@@ -57,7 +55,7 @@ class ModelFiles:
     """Every rank must make each call. Make it while the policy has its towers.
 
     Rank 0 takes at once all that it needs of the base model's files. So a fault in them shows
-    before the first step, and they may be moved or deleted while the run goes on.
+    before the first step, and no checkpoint depends on their still being there.
     """
 
     def __init__(self, policy: Policy, source: ModelSource, world: World) -> None:

@@ -23,7 +23,6 @@ from torch.futures import Future
 
 from egrsd_ds.errors import UserError
 from egrsd_ds.internals import torch as torch_internals
-from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.world import World
 
@@ -143,7 +142,6 @@ class _SavePlanner(dcp.DefaultSavePlanner):
         return self.plan
 
     def resolve_data(self, write_item: dcp.WriteItem) -> Tensor:
-        note_progress()
         return self._pieces[write_item.index.fqn].blocks()[tuple(write_item.index.offset or ())]
 
 
@@ -167,7 +165,6 @@ class _LoadPlanner(dcp.DefaultLoadPlanner):
         return dcp.LoadPlan(items)
 
     def lookup_tensor(self, index: MetadataIndex) -> Tensor:
-        note_progress()
         return self._pieces[index.fqn].blocks()[tuple(index.offset or ())]
 
 

@@ -11,7 +11,6 @@ from pathlib import Path
 from safetensors import SafetensorError
 
 from egrsd_ds.errors import RunError
-from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.tracking.files import sync_file, sync_folder
 
 
@@ -46,7 +45,6 @@ class StagedFolder:
             for name in names:
                 (self.path / name).parent.mkdir(exist_ok=True)
                 sync_file(shutil.copyfile(folder / name, self.path / name))
-                note_progress()
 
     def adopt(self, files: Iterable[Path]) -> None:
         """Count in files that a library has written under `path`."""
@@ -57,7 +55,6 @@ class StagedFolder:
                 with file.open("rb") as content:
                     digest = hashlib.file_digest(content, "sha256").hexdigest()
                 self.digests[file.relative_to(self.path).as_posix()] = digest
-                note_progress()
 
     def commit(self) -> None:
         replaced = self.target.with_name(f".{self.target.name}.old")

@@ -16,7 +16,6 @@ from typing import TYPE_CHECKING, Any
 from egrsd_ds.config.run_folder import ADAPTER, MODEL, checkpoint_folders
 from egrsd_ds.config.training import LoopSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_file, read_state, sealed
 from egrsd_ds.tracking.staged_folder import StagedFolder, staged
 
@@ -117,6 +116,5 @@ def clear_debris(run: Path, damaged: Sequence[Path]) -> None:
 def _verified_state(folder: Path) -> dict[str, Any]:
     state = read_state(folder)
     with ThreadPoolExecutor(_READERS) as readers:  # full weights come to many gigabytes
-        for _ in readers.map(lambda name: check_file(state, folder, name), state["files"]):
-            note_progress()
+        list(readers.map(lambda name: check_file(state, folder, name), state["files"]))
     return state

@@ -32,6 +32,7 @@ from egrsd_ds.rollout.startup import Colocation, choose_rollout, start_sampler
 from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.training.checkpoints import GENERATION, Checkpoint
 from egrsd_ds.training.engine import Engine, engine_config, sharded_loading
+from egrsd_ds.training.gradients import gradient_bytes
 from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.penalties import KlPenalty, Retention
@@ -110,7 +111,11 @@ def build_trainer(
     trainable, start_from = tuning.open(settings, policy, source, world)
     sharded = config["zero_optimization"]["stage"] == 3
     if settings.layout.activation_checkpointing:
-        free = functools.partial(free_bytes, world.device, world.local_size)
+        reserved = gradient_bytes(trainable, world.size)
+
+        def free() -> float:
+            return max(free_bytes(world.device, world.local_size) - reserved, 0)
+
         # Under ZeRO-3 memory is short, and a layer's activations could hold its gathered weights.
         policy.checkpoint_activations((lambda: 0) if sharded else free)
     logger.info("Starting DeepSpeed...")

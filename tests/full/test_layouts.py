@@ -22,8 +22,9 @@ CASES = {
 }
 LAYOUTS = {
     3: [("tied", "zero2"), ("experts", "zero3"), ("listed", "zero2"), ("biased", "zero2")],
-    2: [("tied", "zero3"), ("experts", "zero2"), ("biased", "zero3_offload")],
+    2: [("tied", "zero3"), ("experts", "zero2"), ("biased", "zero3_offload"), ("tied", "own")],
 }
+OWN = {"zero_optimization": {"stage": 1, "round_robin_gradients": True}}
 SECOND_SAVE = 16  # rank 0 flushes fewer files and folders than this for one checkpoint
 
 
@@ -39,6 +40,8 @@ def jobs(tmp_path_factory, bases):
         ranks: {f"{m}-{zero}-{ranks}": settings(bases, m, zero) for m, zero in layouts}
         for ranks, layouts in LAYOUTS.items()
     }
+    runs[2]["tied-own-2"]["deepspeed"] = root / "own.json"
+    (root / "own.json").write_text(json.dumps(OWN))
     runs[3]["stopped"] = settings(bases, "untied", "zero2_offload", max_steps=2)
     runs[3]["killed"] = settings(bases, "tied", "zero3", save_steps=2, die_in_save=SECOND_SAVE)
     with started(several_command(root, 3, runs[3]), root / "log") as job:
