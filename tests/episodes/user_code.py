@@ -119,3 +119,7 @@ def spelling(completions, transcripts, environments=None, **_):
     counts = [each.count for each in environments] if environments else [0] * len(completions)
     texts = ("".join(each["content"] for each in messages) for messages in transcripts)
     return [(sum(text.encode()) + n) % 5 / 4 for text, n in zip(texts, counts, strict=True)]
+
+
+def hinted(completion, row):
+    return 0.0, "Add from the left."

@@ -19,6 +19,7 @@ from egrsd_ds.models import verification
 from egrsd_ds.training.guard import probe
 from egrsd_ds.training.step import Stepper
 from tests.episodes.runs import THREE_TURNS, WITH_ENVIRONMENT, calling_rows
+from tests.episodes.scripted import TOOLS
 from tests.support.runs import adapter_weights, relative_distance
 
 RUN = {"max_steps": 2, "batch_size": 3, "adam_epsilon": 1e-5, "save_rollouts": True}
@@ -74,6 +75,13 @@ def episodes(root):
     train(**THREE_TURNS | {"batch_size": 12}, reference="hindsight", output_dir=root / "turns")
     given = WITH_ENVIRONMENT | {"group_size": 6, "deepspeed": "zero3", "max_turn_tokens": 2}
     train(**given, recipe="demo", dataset=rows, output_dir=root / "environment")
+
+
+def hindsight_of_feedback(folder):
+    """Only the grader answers, and the one rollout leaves the other ranks with none."""
+    given = {"max_steps": 1, "batch_size": 1, "max_completion_length": 3, "guard": False}
+    given |= {"method": "opsd", "reference": "hindsight", "reward_function": f"{TOOLS}:hinted"}
+    train(**RUN | given, output_dir=folder)
 
 
 def spelling(completions, **_):
@@ -156,6 +164,7 @@ def main(root, start):
     held_and_guarded(root / "held")
     checked_teacher(root / "checked")
     episodes(root)
+    hindsight_of_feedback(root / "feedback")
     found = {
         "audit": audited(root / "audit"),
         "written back": [

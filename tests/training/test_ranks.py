@@ -58,6 +58,11 @@ def test_what_holds_and_guards_the_student_measures_the_same(jobs):
     assert three == one and one[0] > 0
 
 
+def test_hindsight_is_the_same_with_more_ranks_than_rollouts(jobs):
+    assert_same_run(jobs[3] / "feedback", jobs[1] / "feedback")
+    assert metrics(jobs[3] / "feedback", "no_hindsight") == [0]
+
+
 def test_an_audit_is_the_same_with_more_ranks_than_problems(jobs):
     (one,), three = reports(jobs[1], "audit"), reports(jobs[3], "audit")
     assert three[0] == three[1] == three[2] and "sibling" in one["references"]
