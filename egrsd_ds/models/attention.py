@@ -76,7 +76,7 @@ def _flash_failure(device: torch.device) -> str | None:
 
 def packed_attention(
     q: Tensor,  # [1, heads, T, d]
-    k: Tensor,  # [1, kv heads, T, d]
+    k: Tensor,  # [1, kv heads, T, d], or longer by `packed.key_lengths`
     v: Tensor,
     variant: Variant,
     packed: Packed,
@@ -132,10 +132,11 @@ def plain_attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor, variant: Vari
 
 def _flash(q: Tensor, k: Tensor, v: Tensor, variant: Variant, packed: Packed) -> Tensor:
     """With fewer queries than keys, flash-attn takes the queries to be the last positions."""
-    key_boundaries, longest = packed.boundaries, max(packed.lengths)
-    if packed.key_boundaries is not None:
+    key_boundaries = packed.boundaries if packed.key_boundaries is None else packed.key_boundaries
+    longest = max(packed.key_lengths or packed.lengths)
+    if packed.borrowed:
         keys, values = map(packed.with_borrowed, (k, v))
-        key_boundaries, longest = packed.key_boundaries, max(x.shape[2] for x in keys)
+        longest = max(x.shape[2] for x in keys)
         k, v = torch.cat(keys, dim=2), torch.cat(values, dim=2)
     return flash_attention_forward(
         q.transpose(1, 2),

@@ -1,5 +1,6 @@
 """Keys and values for rows of different lengths, each written from position 0 of its own slot."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -38,21 +39,43 @@ class KVCache:
         self._masks: dict[int | None, Tensor] = {}
         self.states = RecurrentStates(slots)
 
-    def aim(self, slots: Tensor, positions: Tensor, horizon: int, *, decoding: bool) -> None:
-        """Say where the next pass's tokens go. `horizon` exceeds every position."""
+    def aim(
+        self,
+        slots: Tensor,
+        positions: Tensor,
+        horizon: int,
+        *,
+        decoding: bool,
+        owners: Sequence[int] = (),
+    ) -> None:
+        """Say where the next pass's tokens go. `horizon` exceeds every position.
+
+        A prefill that goes on from keys which are here needs `owners`, the slot of each sequence.
+        """
         self.rows, self._positions, self._horizon = slots, positions, horizon
-        self._decoding, self._layer = decoding, 0
+        self._decoding, self._layer, self._owners = decoding, 0, owners
         self._masks.clear()
         self._lengths: Tensor | None = None
 
     def store(self, k: Tensor, v: Tensor) -> list[Tensor]:
         """Keep the next layer's keys and values, and return all that it has."""
-        stores = self._room(self._layer, k, v)
+        stores = self._room(self._layer, k, v, self._horizon)
         self._layer += 1
         for store, new in zip(stores, (k, v), strict=True):
             tokens = new[:, :, 0] if self._decoding else new[0].transpose(0, 1)
             store[self.rows, :, self._positions] = tokens
         return stores
+
+    def prefill(self, k: Tensor, v: Tensor, lengths: Sequence[int]) -> list[Tensor]:
+        """Keep the next layer's keys and values, and return those that its pass attends to.
+
+        With `lengths`, that is so many from the start of each owner's slot, end to end.
+        """
+        stores = self.store(k, v)
+        if not lengths:
+            return [k, v]
+        spans = list(zip(self._owners, lengths, strict=True))
+        return [torch.cat([x[at : at + 1, :, :count] for at, count in spans], 2) for x in stores]
 
     def attend(self, q: Tensor, k: Tensor, v: Tensor, variant: Variant, *, flash: bool) -> Tensor:
         """The next layer's attention for one token of each row, as [rows, 1, heads, d]."""
@@ -82,6 +105,16 @@ class KVCache:
             for store in stores:
                 store[target] = store[source]
 
+    def read(self, slot: int, length: int) -> list[list[Tensor]]:
+        """Views of a slot's first keys and values in each layer, as [1, kv heads, length, d]."""
+        return [[x[slot : slot + 1, :, :length] for x in pair] for pair in self._layers.values()]
+
+    def write(self, slot: int, layers: Sequence[Sequence[Tensor]]) -> None:
+        """Begin a slot with what was `read` from this cache or from another."""
+        for layer, (k, v) in enumerate(layers):
+            for store, held in zip(self._room(layer, k, v, k.shape[2]), (k, v), strict=True):
+                store[slot : slot + 1, :, : held.shape[2]] = held
+
     def clear(self, slot: int) -> None:
         """For a row that has no prefill. Old keys are masked, but an old state would carry over."""
         for store in self.states.stores():
@@ -105,13 +138,13 @@ class KVCache:
             )
         return self._masks[window]
 
-    def _room(self, layer: int, k: Tensor, v: Tensor) -> list[Tensor]:
+    def _room(self, layer: int, k: Tensor, v: Tensor, horizon: int) -> list[Tensor]:
         stores = self._layers.get(layer) or [
             x.new_zeros(self._slots, x.shape[1], 0, x.shape[3]) for x in (k, v)
         ]
         room = stores[0].shape[2]
-        if room < self._horizon:
-            wanted = -(-max(self._horizon, 2 * room) // _GROWTH) * _GROWTH
+        if room < horizon:
+            wanted = -(-max(horizon, 2 * room) // _GROWTH) * _GROWTH
             # Zeros, because a masked position that held NaN would still poison the sum.
             stores = [F.pad(x, (0, 0, 0, min(wanted, self.longest) - room)) for x in stores]
             self._layers[layer], self.room = stores, stores[0].shape[2]

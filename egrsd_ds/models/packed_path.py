@@ -64,7 +64,7 @@ class PackedPath:
             assert cache is not None
             return cache.attend(q, k, v, variant, flash=self.flash)
         if cache is not None:
-            cache.store(k, v)
+            k, v = cache.prefill(k, v, packed.key_lengths)
         return packed_attention(q, k, v, variant, packed, flash=self.flash)
 
     def _recur(

@@ -30,10 +30,12 @@ class Packed:
     # For each sequence that leaves its prompt out: the one that has it, and how many tokens.
     borrowed: Mapping[int, tuple[int, int]] = field(default_factory=dict)
     key_boundaries: Tensor | None = None  # as `boundaries`, with the borrowed tokens put back
+    # If a cache has the start of some sequences: each one's length with that. Else it is empty.
+    key_lengths: tuple[int, ...] = ()
 
     def with_borrowed(self, x: Tensor) -> list[Tensor]:
         """Each sequence's keys or values, from `x` [1, heads, T, d], with its whole prompt."""
-        pieces = list(x.split(self.lengths, dim=2))
+        pieces = list(x.split(self.key_lengths or self.lengths, dim=2))
         prefixes = {at: pieces[at][:, :, :count] for at, count in set(self.borrowed.values())}
         for at, (holder, _) in self.borrowed.items():
             pieces[at] = torch.cat([prefixes[holder], pieces[at]], dim=2)
@@ -58,11 +60,13 @@ def pack(
     *,
     loss_masks: Sequence[Sequence[bool]] | None = None,
     share: bool = False,
+    cached: Sequence[int] = (),
 ) -> Packed:
     """Pack prompts with their responses. A last token predicts nothing, so it is not input.
 
     `loss_masks` say which tokens of each response are scored; by default, all. With `share`, a
-    prompt that came before is left out, but for its last token.
+    prompt that came before is left out, but for its last token. Or else `cached` says how many
+    tokens at the start of each prompt are left out, since a cache has their keys.
     """
     holders: dict[tuple[int, ...], int] = {}
     borrowed = {
@@ -70,7 +74,7 @@ def pack(
         for at, (prompt, _) in enumerate(pairs if share else ())
         if (holder := holders.setdefault(tuple(prompt), at)) != at and len(prompt) > 1
     }
-    skipped = [borrowed[at][1] if at in borrowed else 0 for at in range(len(pairs))]
+    skipped = cached or [borrowed[at][1] if at in borrowed else 0 for at in range(len(pairs))]
     wholes = [[*prompt, *completion[:-1]] for prompt, completion in pairs]
     inputs = [whole[start:] for whole, start in zip(wholes, skipped, strict=True)]
     lengths = tuple(map(len, inputs))
@@ -95,7 +99,8 @@ def pack(
         remaining=joined(map(_left_in_turn, masks)),
         counts=tuple(int(mask.sum()) for mask in masks),
         borrowed=borrowed,
-        key_boundaries=bounds(map(len, wholes)) if borrowed else None,
+        key_boundaries=bounds(map(len, wholes)) if any(skipped) else None,
+        key_lengths=tuple(map(len, wholes)) if any(cached) else (),
     )
 
 

@@ -17,10 +17,12 @@ from egrsd_ds.rollout.arrivals import NO_ARRIVALS, Arrivals
 from egrsd_ds.rollout.protocol import Completion, OnDone, Request, SamplingParams
 from egrsd_ds.rollout.replay import Replayer
 from egrsd_ds.rollout.sampling import UNIFORMS_PER_TOKEN, kept_tokens, sample
+from egrsd_ds.rollout.shelf import Shelf
 
 # Steps between looks at the sampled tokens. Each look waits for a GPU and costs nothing on CPU.
 STEPS_PER_LOOK = {"cpu": 1, "cuda": 8}
 PREFILL_TOKENS = {"cpu": 2048, "cuda": 16384}
+_CACHED_PER_TOKEN = 8  # a prefill copies the earlier keys, of which so many count as one token
 
 
 @dataclass
@@ -58,7 +60,10 @@ class Row:
 
 
 class Decoder:
-    """One call's rows and cache. `before_pass` runs ahead of every forward pass."""
+    """One call's rows and cache. `before_pass` runs ahead of every forward pass.
+
+    A `shelf` gets the keys of the requests that are continued, and gives them to their next turns.
+    """
 
     def __init__(
         self,
@@ -69,9 +74,10 @@ class Decoder:
         slots: int,
         before_pass: Callable[[], object],
         logits: UseHead[Tensor],
+        shelf: Shelf | None = None,
     ) -> None:
         self._policy, self._params, self._end_tokens = policy, params, end_tokens
-        self._slots, self._before_pass = slots, before_pass
+        self._slots, self._before_pass, self._shelf = slots, before_pass, shelf or Shelf()
         self._waiting, self._indices = deque(enumerate(requests)), itertools.count(len(requests))
         self._rows: list[Row] = []  # a row's place here is its slot in the cache
         self._cache = KVCache(slots, max(request.longest for request in requests))
@@ -89,8 +95,9 @@ class Decoder:
                 if arrived is None:
                     return
                 continue
-            # Each refill is a pass of its own, so let a few slots come free first.
-            if self._waiting and self._slots - len(self._rows) >= max(self._slots // 8, 1):
+            # Each refill is a pass of its own, so let a few slots come free if they are needed.
+            wanted = min(len(self._waiting), max(self._slots // 8, 1))
+            if self._waiting and self._slots - len(self._rows) >= wanted:
                 self._admit()
             self._decode(arrivals.expected())
             self._retire(on_done)
@@ -100,33 +107,41 @@ class Decoder:
         # A running row still has its prompt's keys, but its recurrent state has moved on.
         running = [] if self._cache.states.stores() else self._rows
         holders = {row.request.prompt: slot for slot, row in enumerate(running)}
-        group: list[int] = []
+        group: dict[int, int] = {}  # for each slot, the tokens that it has already
         sources, targets, tokens = [], [], 0
         while self._waiting and len(self._rows) < self._slots:
             index, request = self._waiting.popleft()
             slot = len(self._rows)
             self._rows.append(Row(index, request))
+            shelved = self._shelf.take(request)
             if (holder := holders.setdefault(request.prompt, slot)) != slot:
                 sources.append(holder)
                 targets.append(slot)
-            elif len(request.prompt) == 1:
+                continue
+            cached = len(shelved.tokens) if shelved else 0
+            if shelved:
+                self._cache.write(slot, shelved.layers)
+            if len(request.prompt) == 1:
                 self._cache.clear(slot)
-            else:
-                if tokens + len(request.prompt) > PREFILL_TOKENS[self._policy.device.type]:
+            elif cached < len(request.prompt) - 1:
+                cost = len(request.prompt) - cached + cached // _CACHED_PER_TOKEN
+                if tokens + cost > PREFILL_TOKENS[self._policy.device.type]:
                     self._prefill(group)
-                    group, tokens = [], 0
-                group.append(slot)
-                tokens += len(request.prompt)
+                    group, tokens = {}, 0
+                group[slot] = cached
+                tokens += cost
         self._prefill(group)
         self._cache.copy(sources, targets, self._horizon(targets))
 
-    def _prefill(self, slots: list[int]) -> None:
-        if not slots:
+    def _prefill(self, cached: dict[int, int]) -> None:
+        if not cached:
             return
-        device = self._policy.device
-        packed = pack([(self._rows[slot].request.prompt[:-1], ()) for slot in slots], device)
-        owners = torch.from_numpy(np.repeat(slots, packed.lengths)).to(device)
-        self._cache.aim(owners, packed.positions[0], max(packed.lengths), decoding=False)
+        device, slots = self._policy.device, list(cached)
+        pairs = [(self._rows[slot].request.prompt[:-1], ()) for slot in slots]
+        packed = pack(pairs, device, cached=list(cached.values()))
+        rows = torch.from_numpy(np.repeat(slots, packed.lengths)).to(device)
+        horizon = self._horizon(slots)
+        self._cache.aim(rows, packed.positions[0], horizon, decoding=False, owners=slots)
         self._before_pass()
         self._policy.run(packed, lambda head, hidden: None, self._cache)
 
@@ -170,6 +185,9 @@ class Decoder:
         for slot, row in enumerate(rows):
             if completion := row.completion(self._end_tokens):
                 done.add(slot)
+                if row.request.continued:
+                    tokens = row.request.prompt + completion.tokens[:-1]
+                    self._shelf.put(tokens, row.request.base, self._cache.read(slot, len(tokens)))
                 on_done(row.index, completion)
         running = len(rows) - len(done)
         holes = sorted(slot for slot in done if slot < running)

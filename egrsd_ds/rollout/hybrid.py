@@ -26,12 +26,14 @@ from egrsd_ds.rollout.colocated import ColocatedSampler
 from egrsd_ds.rollout.decoding import Decoder
 from egrsd_ds.rollout.lockstep import LockstepDecoder
 from egrsd_ds.rollout.norms import RmsNorm, lean_norms, rms_norms
-from egrsd_ds.rollout.protocol import OnDone, Request
+from egrsd_ds.rollout.protocol import Advance, OnDone, Request, no_episodes
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
+from egrsd_ds.rollout.shelf import Shelf
 from egrsd_ds.rollout.stages import CacheBudget, decode_in_stages
 from egrsd_ds.world import World
 
 CACHE_SHARE = {"cpu": 0.25, "cuda": 0.7}  # of the memory that is free
+_SHELF_SHARE = 0.25  # of the cache's memory, which its slots leave to episodes between two turns
 
 
 class HybridSampler(ColocatedSampler):
@@ -56,6 +58,17 @@ class HybridSampler(ColocatedSampler):
         self._end_tokens, self._max_rows = frozenset(end_tokens), max_rows
         self._sharded, self._alone = is_sharded(policy), trainable is None
         self._published: Weights | None = trainable
+        self._shelf = Shelf()
+
+    def publish(self, weights: Weights | None, version: int) -> None:
+        self._shelf.limit(0)
+        super().publish(weights, version)
+
+    def wait(self, stop: Callable[[], bool] = bool, advance: Advance = no_episodes) -> None:
+        try:
+            super().wait(stop, advance)
+        finally:
+            self._shelf.limit(0)  # the trainer needs the memory, and will change the weights
 
     def _adopt(self, weights: Weights | None) -> None:
         if self._alone:
@@ -131,7 +144,8 @@ class HybridSampler(ColocatedSampler):
         *,
         adapted: bool,
     ) -> None:
-        kind = Decoder if self._policy.packed_path else LockstepDecoder
+        packed = functools.partial(Decoder, shelf=self._shelf)
+        kind = packed if self._policy.packed_path else LockstepDecoder
         with ExitStack() as stack:
             budget, logits = self._prepare(requests, arrivals.expected(), stack, adapted=adapted)
 
@@ -162,17 +176,24 @@ class HybridSampler(ColocatedSampler):
     def _prepare(
         self, requests: Sequence[Request], expected: int, stack: ExitStack, *, adapted: bool
     ) -> tuple[CacheBudget, UseHead[Tensor]]:
-        """Share the free memory out: first to the cache, then to scratch copies of the weights."""
+        """Share the free memory out: to the cache and the shelf, then to copies of the weights."""
         device, (per_token, per_row) = self._policy.device, self._policy.cache_bytes
         if device.type == "cpu":
             trim_heap()
-        free = free_bytes(device, self._world.local_size)
-        budget = CacheBudget(CACHE_SHARE[device.type] * free, per_token, per_row, self._max_rows)
+        free = free_bytes(device, self._world.local_size) + self._shelf.bytes
+        room, episodes = CACHE_SHARE[device.type] * free, len(requests) + expected
+        rows, longest = min(self._max_rows, episodes), max(each.longest for each in requests)
+        row, shelf = longest * per_token + per_row, 0.0
+        has_turns = self._shelf.capacity or any(request.continued for request in requests)
+        # A recurrent layer cannot go on from keys, for the same reason as it shares no prompt.
+        if self._policy.shares_prompts and has_turns:
+            wanted = max(episodes * longest * per_token, self._shelf.bytes)
+            shelf = min(wanted, max(room - rows * row, _SHELF_SHARE * room), max(room - row, 0))
+        self._shelf.limit(shelf)
+        budget = CacheBudget(room - shelf, per_token, per_row, self._max_rows)
         if self._sharded:
             return budget, decoding_head(None)
-        rows = min(self._max_rows, len(requests) + expected)
-        longest = max(request.longest for request in requests)
-        spare = free - min(rows * (longest * per_token + per_row), budget.bytes)
+        spare = free - shelf - min(rows * row, budget.bytes)
         tokens = sum(request.max_tokens for request in requests)
         scratch = Scratch(rows, tokens // min(rows, len(requests)), spare)
         copied = stack.enter_context(lean_layers(self._siblings, scratch, adapted=adapted))

@@ -127,7 +127,8 @@ class MultiTurn(EpisodeKind):
         tokens = min(now.left, self.counterpart.settings.max_turn_tokens or now.left)
         seed = stream_seed(first.seed, number) if number else first.seed
         request = replace(first, prompt=now.trajectory.tokens, max_tokens=tokens, seed=seed)
-        completion = yield sampler.submit([request])[0]
+        continued = number + 1 != self.counterpart.settings.max_turns
+        completion = yield sampler.submit([replace(request, continued=continued)])[0]
         now.trajectory = now.trajectory.with_completion(completion)
         text = ("" if number else now.problem.prefill) + self.source.text(completion.tokens)
         now.turns.append(Turn(text, now.reasoning_open))

@@ -21,6 +21,7 @@ from egrsd_ds.rollout.protocol import Request, SamplingParams
 from tests.support import oracle
 from tests.support.models import ARCHITECTURES, random_adapter, small_model
 from tests.support.policies import ALONE, complete, open_policy
+from tests.support.turns import assert_scored_as, played
 
 
 def random_pairs(*lengths):
@@ -195,6 +196,15 @@ def test_flash_attn_decodes_by_each_rows_length_with_no_mask(small_models, flash
     assert [x for own in done for x in own.logprobs] == pytest.approx(expected, abs=1e-4)
     lengths = [call["cache_seqlens"] for call in flash_calls if "cache_seqlens" in call]
     assert len(lengths) >= 2 * 30 and {x.dtype for x in lengths} == {torch.int32}
+
+
+def test_flash_attn_gets_the_keys_of_earlier_turns(small_models, flash_calls):
+    _, policy = open_policy(small_models("olmo3"))
+    policy.packed_path.flash = True
+    found = played(HybridSampler(policy, None, ALONE, (), 4), together=True)
+    assert_scored_as(oracle.plain_model(small_models("olmo3")), found)
+    later = [x for x in flash_calls if x.get("max_seqlen_k") != x.get("max_seqlen_q")]
+    assert later and all(x["max_seqlen_k"] == x["cu_seqlens_k"].diff().max() for x in later)
 
 
 def test_asking_for_flash_without_a_gpu_says_why():
