@@ -37,6 +37,7 @@ class _Recording:
     horizon: int
     room: int  # of the cache, whose memory moves when it grows
     replay: Callable[[], Tensor]
+    rows: int  # that were in use at the last step
     checked: bool = False
 
 
@@ -71,6 +72,9 @@ class Replayer:
         if own is None:
             return self._eager(tokens, positions, horizon)
         own.inputs[0, :rows], own.inputs[1, :rows] = tokens, positions
+        if rows < own.rows:  # or flash attention would go on reading the keys of those that left
+            own.inputs[1, rows:] = 0
+        own.rows = rows
         self.replayed += 1
         return (own.replay() if own.checked else self._checked(own))[:rows]
 
@@ -98,7 +102,7 @@ class Replayer:
         logits, self._wait = eager(), _STEPS_APART
         try:
             replay = record(eager, tokens.device)
-            self._recording = _Recording(inputs, ahead, self._cache.room, replay)
+            self._recording = _Recording(inputs, ahead, self._cache.room, replay, len(tokens))
         except Exception as error:  # a capture may fail in any kernel, or for lack of memory
             self._give_up(error)
         return logits

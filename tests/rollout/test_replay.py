@@ -74,6 +74,21 @@ def test_todays_models_replay_or_say_why_not(name, replayers, releases, tmp_path
     assert_scored_as_the_oracle_does(completions, releases(name), tmp_path)
 
 
+def test_a_spare_row_reads_no_keys_of_the_row_that_left(replayers, small_models, monkeypatch):
+    spare, real = [], replay.Replayer.next_logits
+
+    def watched(self, tokens, *given, **named):
+        logits = real(self, tokens, *given, **named)
+        spare.extend(self._recording.inputs[1, len(tokens) :].tolist() if self._recording else ())
+        return logits
+
+    monkeypatch.setattr(replay.Replayer, "next_logits", watched)
+    _, policy = open_policy(small_models("qwen3"))
+    requests = [Request(PROMPTS[3], 12 + (at > 0), at) for at in range(5)]
+    complete(HybridSampler(policy, None, ALONE, (), 5), requests, HOW)
+    assert set(spare) == {0}
+
+
 @pytest.mark.parametrize("steps_per_look", [1, 8])
 def test_a_seed_gives_the_same_tokens_with_and_without_replay(
     steps_per_look, replayers, small_models, tmp_path, monkeypatch
