@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 # In transformers' form: `role` and `content`, and for tools `tool_calls`, `name`, `tool_call_id`.
 Message = Mapping[str, Any]
 CONTEXT = ("history", "underway", "prefill", "tools")  # what a chat adds to a problem's prompt
+GAP = "\n[...]\n"  # stands where the middle of a reference or of a tool's reply was
 
 
 class Source(NamedTuple):

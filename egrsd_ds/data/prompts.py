@@ -16,14 +16,13 @@ from egrsd_ds.data.chat_template import (
 )
 from egrsd_ds.data.chat_writer import ChatWriter
 from egrsd_ds.data.examples import read_examples
-from egrsd_ds.data.problem import Message, Problem
+from egrsd_ds.data.problem import GAP, Message, Problem
 from egrsd_ds.data.reasoning_marks import reasoning_marks
 from egrsd_ds.data.targets import TargetText, in_own_marks, refuse_tool_replies
 from egrsd_ds.data.tool_forms import Tools
 from egrsd_ds.errors import UserError
 
 _TURN_TOKENS = 100  # more than any template puts around a message
-_GAP = "\n[...]\n"  # stands where the middle of a reference was
 
 
 @dataclass(frozen=True)
@@ -182,7 +181,7 @@ class StudentPrompts:
         while len(prompt.ids) > room and keep > 0:
             keep = max(keep - (len(prompt.ids) - room), 0)
             ends = ids[: keep // 2], ids[len(ids) - (keep - keep // 2) :]
-            prompt = build(_GAP.join(map(self.tokenizer.decode, ends)) if keep else "")
+            prompt = build(GAP.join(map(self.tokenizer.decode, ends)) if keep else "")
         return Prompt(prompt.ids, prompt.reasoning_open, cut=True)
 
     def _ends(self, text: str, room: int) -> str:

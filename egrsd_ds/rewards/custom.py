@@ -53,6 +53,11 @@ class RewardFunction:
         return score, valid_text(feedback)
 
 
+def named_row(question: str, where: str) -> str:
+    """A row as a message shows it. `where` is its file and line, if they are known."""
+    return repr(question[:80]) + (f" ({where})" if where else "")
+
+
 def valid_text(text: str) -> str:
     """With U+FFFD for each lone surrogate, which no tokenizer takes."""
     return text.encode("utf-16", "surrogatepass").decode("utf-16", "replace")

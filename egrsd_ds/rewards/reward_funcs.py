@@ -4,13 +4,11 @@ They run in this process and on the calling thread, so closures, models on a GPU
 use signals all work. No limit of time or memory applies to them.
 """
 
-import asyncio
 import copy
 import functools
 import inspect
 import math
 import reprlib
-import threading
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -26,8 +24,10 @@ from egrsd_ds.rewards.custom import (
     find_function,
     finite_number,
     function_name,
+    named_row,
     valid_text,
 )
+from egrsd_ds.rewards.event_loop import EventLoop
 from egrsd_ds.rewards.verdict import UNSCORED, Verdict
 
 _NOT_COLUMNS = ("prompt", "completion", "completion_ids")  # TRL does not pass these on either
@@ -70,7 +70,7 @@ class Attempt:
     @property
     def named(self) -> str:
         """Its row, as a message shows it."""
-        return repr(self.question[:80]) + (f" ({self.where})" if self.where else "")
+        return named_row(self.question, self.where)
 
     @property
     def prompt(self) -> Any:
@@ -107,7 +107,7 @@ class RewardFuncs:
             self._functions[name if seen[name] == 1 else f"{name}_{seen[name]}"] = function
             _check_signature(function, name)
         self._weights = settings.reward_weights or (1.0,) * len(self._functions)
-        self._loop: asyncio.AbstractEventLoop | None = None
+        self._loop = EventLoop("rewards")
         # Training replaces it with transformers' own before each step.
         self.trainer_state: Any = SimpleNamespace(global_step=0, max_steps=1, epoch=0.0)
 
@@ -152,9 +152,7 @@ class RewardFuncs:
 
     def close(self) -> None:
         """End the thread that ran the asynchronous functions."""
-        if self._loop is not None:
-            self._loop.call_soon_threadsafe(self._loop.stop)
-            self._loop = None
+        self._loop.close()
 
     def _fails_alone(self, function: Callable[..., Any], attempts: Sequence[Attempt]) -> bool:
         try:
@@ -179,16 +177,13 @@ class RewardFuncs:
     def _awaited(
         self, pending: Mapping[str, Awaitable[Any]], attempts: Sequence[Attempt]
     ) -> dict[str, Any]:
-        """They run side by side, on a loop of their own, since a notebook's thread has one."""
-        if pending and self._loop is None:
-            self._loop = asyncio.new_event_loop()
-            threading.Thread(target=self._loop.run_forever, name="rewards", daemon=True).start()
+        """They run side by side."""
 
         async def finish(name: str) -> Any:
             with _explained(name, attempts):
                 return await pending[name]
 
-        running = {n: asyncio.run_coroutine_threadsafe(finish(n), self._loop) for n in pending}  # type: ignore[arg-type]
+        running = {name: self._loop.start(finish(name)) for name in pending}
         return {name: future.result() for name, future in running.items()}
 
 

@@ -33,7 +33,7 @@ class Arrivals:
 
         return replace(self, take=take)
 
-    def unawaited(self, when: Callable[[], object] = lambda: True) -> "Arrivals":
+    def unawaited(self, when: Callable[[], object]) -> "Arrivals":
         """A decoder that runs dry then ends at once, since there is other work to turn to."""
 
         def take(fits: Fits, idle: bool) -> list[Request] | None:

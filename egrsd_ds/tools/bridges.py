@@ -12,12 +12,12 @@ from functools import cached_property
 from typing import Any
 
 from egrsd_ds.data.chat_template import ASKS, REPLIES, REPLY
-from egrsd_ds.data.problem import Message
+from egrsd_ds.data.problem import GAP, Message
 from egrsd_ds.data.prompts import StudentPrompts
 from egrsd_ds.errors import UserError
 from egrsd_ds.tools.call_bodies import Call
 from egrsd_ds.tools.call_format import as_message
-from egrsd_ds.tools.outcome import GAP, Outcome
+from egrsd_ds.tools.outcome import Outcome
 from egrsd_ds.tools.schemas import Schema
 
 

@@ -16,11 +16,18 @@ from egrsd_ds.config.episodes import EpisodeSettings
 from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.data.problem import Message, Problem
 from egrsd_ds.errors import UserError
-from egrsd_ds.rewards.custom import describe_error, find_function, finite_number, function_name
+from egrsd_ds.rewards.custom import (
+    describe_error,
+    find_function,
+    finite_number,
+    function_name,
+    named_row,
+)
+from egrsd_ds.rewards.event_loop import EventLoop
 from egrsd_ds.tools.outcome import Outcome, as_text, outcome_of
 from egrsd_ds.tools.processes import ToolProcesses
 from egrsd_ds.tools.schemas import Schema, by_name, methods_of, schema_of
-from egrsd_ds.tools.threads import EventLoop, Lane, Overran
+from egrsd_ds.tools.threads import Lane, Overran
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +54,7 @@ class Counterpart:
     """
 
     def __init__(self, settings: EpisodeSettings) -> None:
-        self.settings, self._loop = settings, EventLoop()
+        self.settings, self._loop = settings, EventLoop("tools")
         self.characters = _CHARACTERS_PER_TOKEN * settings.max_reply_tokens
         self._free: dict[str | None, list[Session]] = defaultdict(list)
         self._held: list[Session] | None = None
@@ -191,8 +198,9 @@ class Counterpart:
             return None
         kind = problem.columns.get(_COLUMN)
         if not isinstance(kind, str) or kind not in self._factories:
+            row = named_row(problem.problem, problem.where)
             raise UserError(
-                f"{_named(problem)} has {kind!r} in its column `{_COLUMN}`, which must name one of "
+                f"{row} has {kind!r} in its column `{_COLUMN}`, which must name one of "
                 f"the environments: {', '.join(map(str, self._factories))}."
             )
         return kind
@@ -228,7 +236,9 @@ class Counterpart:
             try:
                 return call()
             except (Exception, SystemExit, KeyboardInterrupt) as error:
-                row = f" The row was {_named(problem)}." if problem else ""
+                row = (
+                    f" The row was {named_row(problem.problem, problem.where)}." if problem else ""
+                )
                 raise UserError(
                     f"{label} raised {describe_error(error, __file__)}.{row}"
                 ) from error
@@ -244,10 +254,6 @@ def _row_of(problem: Problem) -> dict[str, Any]:
     """A copy, since a problem's rollouts share its row and may each change theirs."""
     texts = {"problem": problem.problem, "solution": problem.solution, "answer": problem.answer}
     return copy.deepcopy(dict(problem.columns or texts))
-
-
-def _named(problem: Problem) -> str:
-    return repr(problem.problem[:80]) + (f" ({problem.where})" if problem.where else "")
 
 
 def _responder(path: str) -> Callable[..., Any]:

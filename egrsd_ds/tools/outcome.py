@@ -3,9 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
+from egrsd_ds.data.problem import GAP
 from egrsd_ds.rewards.custom import valid_text
-
-GAP = "\n[...]\n"  # stands where the middle of a reply was
 
 
 class Outcome(NamedTuple):

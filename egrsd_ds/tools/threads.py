@@ -1,22 +1,16 @@
 """Runs the user's code beside the sampler, in this process, with a limit on each call's time."""
 
-import asyncio
-import concurrent.futures
 import contextlib
 import ctypes
-import inspect
 import queue
 import threading
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 from concurrent.futures import Future, InvalidStateError
 from typing import Any, TypeVar
 
 from egrsd_ds.launch.heartbeat import count_as_progress
 
 T = TypeVar("T")
-
-_TICK = 0.1  # seconds between the moments at which a thread that awaits can be interrupted
-_ALIVE_WITHIN = 1.0  # seconds in which an event loop that is not blocked runs a callback
 
 _Job = tuple[Callable[[], Any], Future[Any]]
 
@@ -91,49 +85,3 @@ def _serve(jobs: "queue.SimpleQueue[_Job | None]") -> None:
 def _fail(future: Future[Any], error: Exception) -> None:
     with contextlib.suppress(InvalidStateError):  # it has ended otherwise
         future.set_exception(error)
-
-
-class EventLoop:
-    """The one loop of all asynchronous calls, to which their clients and locks may be bound."""
-
-    def __init__(self) -> None:
-        self._loop: asyncio.AbstractEventLoop | None = None
-        self._lock = threading.Lock()
-        self.suspect = False  # a call was given up, and it may be blocking the loop
-
-    def resolved(self, result: Any) -> Any:
-        """`result`, or if it can be awaited, what it comes to. Call it from a `Lane`."""
-        if not inspect.isawaitable(result):
-            return result
-        running = asyncio.run_coroutine_threadsafe(_guarded(result), self._responsive())
-        try:
-            while not running.done():
-                concurrent.futures.wait([running], _TICK)
-        except _Interrupt:
-            running.cancel()
-            raise
-        return running.result()
-
-    def close(self) -> None:
-        loop, self._loop = self._loop, None
-        if loop is not None:
-            loop.call_soon_threadsafe(loop.stop)
-
-    def _responsive(self) -> asyncio.AbstractEventLoop:
-        with self._lock:
-            if self._loop is not None and self.suspect:
-                self.suspect, answered = False, threading.Event()
-                self._loop.call_soon_threadsafe(answered.set)
-                if not answered.wait(_ALIVE_WITHIN):
-                    self.close()
-            if self._loop is None:
-                self._loop = asyncio.new_event_loop()
-                threading.Thread(target=self._loop.run_forever, name="tools", daemon=True).start()
-            return self._loop
-
-
-async def _guarded(awaitable: Awaitable[T]) -> T:
-    try:
-        return await awaitable
-    except (SystemExit, KeyboardInterrupt) as error:  # either would end the loop
-        raise RuntimeError(repr(error)) from error

@@ -78,10 +78,8 @@ class Rollout:
 
     def summary(self) -> Summary:
         trajectory, start = self.trajectory, self.trajectory.prompt_length
-        response, turns = (
-            trajectory.loss_end - start,
-            zip(self.turn_prompts, trajectory.turns, strict=False),
-        )
+        response = trajectory.loss_end - start
+        turns = zip(self.turn_prompts, trajectory.turns, strict=False) if self.turn_prompts else ()
         passes = sum(len(prompt) + turn.stop - start for prompt, turn in turns if prompt)
         return Summary(
             start,

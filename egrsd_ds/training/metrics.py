@@ -67,7 +67,9 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
         metrics["unanswered"] = statuses.count("unanswered") / len(statuses)
         metrics["grading_failures"] = sum(s not in ("graded", "unanswered") for s in statuses)
         metrics |= {f"rewards/{k}": x for k, x in _means(v.rewards for v in verdicts).items()}
-    metrics |= _by_dataset(batch) | _of_episodes(batch)
+    metrics |= _by_dataset(batch)
+    if stepper.worker.episode.counterpart is not None:
+        metrics |= _of_episodes(batch)
     if method.baseline:
         signs = [(advantage > 0) - (advantage < 0) for advantage in statistics.advantages]
         for name, sign in (("positive", 1), ("zero", 0), ("negative", -1)):

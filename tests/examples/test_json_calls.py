@@ -14,13 +14,7 @@ EXAMPLE = ROOT / "examples" / "json_calls"
 RECIPE = "examples/json_calls/recipe.yaml"
 DATA = Path("runs/json-calls-data")
 rewards = runpy.run_path(str(EXAMPLE / "rewards.py"))
-
-
-@pytest.fixture(autouse=True)
-def _checkout(tmp_path, monkeypatch):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(EXAMPLE / "make_data.py"))["write"]()
+pytestmark = pytest.mark.usefixtures("example_data")
 
 
 @pytest.mark.parametrize(

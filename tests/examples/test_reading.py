@@ -15,14 +15,7 @@ RECIPE = "examples/reading/recipe.yaml"
 DATA = Path("runs/reading-data")
 PAGE = (ROOT / "docs" / "own-task.md").read_text()
 reward = runpy.run_path(str(EXAMPLE / "reward.py"))["reward"]
-
-
-@pytest.fixture(autouse=True)
-def _checkout(tmp_path, monkeypatch):
-    """A working directory in which the example's data has been written."""
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(EXAMPLE / "make_data.py"))["write"]()
+pytestmark = pytest.mark.usefixtures("example_data")
 
 
 def snippets(text):

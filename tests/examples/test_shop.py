@@ -11,13 +11,7 @@ from tests.support.runs import ROOT, lines
 
 EXAMPLE = ROOT / "examples" / "shop"
 shop = runpy.run_path(str(EXAMPLE / "shop.py"))
-
-
-@pytest.fixture(autouse=True)
-def _checkout(tmp_path, monkeypatch):
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(EXAMPLE / "make_data.py"))["write"]()
+pytestmark = pytest.mark.usefixtures("example_data")
 
 
 def test_only_the_right_number_alone_is_rewarded():

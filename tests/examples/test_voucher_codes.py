@@ -16,10 +16,8 @@ reward = runpy.run_path(str(EXAMPLE / "reward.py"))["reward"]
 
 
 @pytest.fixture
-def _checkout(tmp_path, monkeypatch):
+def _checkout(checkout):
     """A working directory in which the example's first command has been run."""
-    (tmp_path / "examples").symlink_to(ROOT / "examples")
-    monkeypatch.chdir(tmp_path)
     runpy.run_path(str(EXAMPLE / "make_model.py"))["write"](steps=60)
 
 
