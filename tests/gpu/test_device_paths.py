@@ -7,7 +7,7 @@ and has no values to wait for.
 import importlib.util
 import json
 import shutil
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import pytest
 import torch
@@ -108,6 +108,34 @@ def test_decoding_stays_on_the_device_and_never_waits_between_tokens(device, how
             cache.aim(slots, positions, step + 1, decoding=True)
             tokens, logprobs = sample(policy.next_logits(tokens, positions, cache), uniforms, how)
     assert (tokens.device.type, logprobs.device.type, logprobs.shape) == (device, device, (3,))
+
+
+@pytest.mark.parametrize(
+    ("device", "attention"),
+    [
+        ("meta", "sdpa"),
+        case("cuda", "sdpa", marks=GPU),
+        case("cuda", "flash", marks=GPU + needs("flash_attn")),
+    ],
+)
+@torch.no_grad()
+def test_a_prefill_goes_on_from_earlier_keys_and_never_waits(device, attention):
+    policy, tokens = policy_on(device, attention), tuple(range(1, 9))
+    first, second = KVCache(slots=2, longest=8), KVCache(slots=2, longest=8)
+
+    def prefill(cache, slot, cached):
+        packed = pack([(tokens, (0,))], policy.device, cached=[cached])
+        rows = torch.full_like(packed.ids[0], slot)
+        cache.aim(rows, packed.positions[0], 8, decoding=False, owners=[slot])
+        with no_waiting(device) if cached else nullcontext():
+            return policy.run(packed, lambda head, hidden: hidden.float(), cache)
+
+    expected = prefill(first, 0, 0)
+    with no_waiting(device):
+        second.write(1, first.read(0, 5))
+    found = prefill(second, 1, 5)
+    assert (found.device.type, found.shape) == (device, expected.shape)
+    assert device == "meta" or (found - expected).norm() < 0.05 * expected.norm()
 
 
 @pytest.mark.parametrize("device", ["meta", case("cuda", marks=GPU)])
