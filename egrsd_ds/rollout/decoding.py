@@ -62,7 +62,7 @@ class Row:
 class Decoder:
     """One call's rows and cache. `before_pass` runs ahead of every forward pass.
 
-    A `shelf` gets the keys of the requests that are continued, and gives them to their next turns.
+    A `shelf` gets the keys of the requests that may grow, and gives them to their next turns.
     """
 
     def __init__(
@@ -185,7 +185,7 @@ class Decoder:
         for slot, row in enumerate(rows):
             if completion := row.completion(self._end_tokens):
                 done.add(slot)
-                if row.request.continued:
+                if row.request.grows_to:
                     tokens = row.request.prompt + completion.tokens[:-1]
                     self._shelf.put(tokens, row.request.base, self._cache.read(slot, len(tokens)))
                 on_done(row.index, completion)

@@ -181,13 +181,13 @@ class HybridSampler(ColocatedSampler):
         if device.type == "cpu":
             trim_heap()
         free = free_bytes(device, self._world.local_size) + self._shelf.bytes
-        room, episodes = CACHE_SHARE[device.type] * free, len(requests) + expected
-        rows, longest = min(self._max_rows, episodes), max(each.longest for each in requests)
-        row, shelf = longest * per_token + per_row, 0.0
-        has_turns = self._shelf.capacity or any(request.continued for request in requests)
+        room, episodes = int(CACHE_SHARE[device.type] * free), len(requests) + expected
+        longest = max(max(request.longest, request.grows_to) for request in requests)
+        rows, row, shelf = min(self._max_rows, episodes), longest * per_token + per_row, 0.0
+        has_turns = self._shelf.capacity or any(request.grows_to for request in requests)
         # A recurrent layer cannot go on from keys, for the same reason as it shares no prompt.
         if self._policy.shares_prompts and has_turns:
-            wanted = max(episodes * longest * per_token, self._shelf.bytes)
+            wanted = max(episodes * longest * per_token, self._shelf.capacity)
             shelf = min(wanted, max(room - rows * row, _SHELF_SHARE * room), max(room - row, 0))
         self._shelf.limit(shelf)
         budget = CacheBudget(room - shelf, per_token, per_row, self._max_rows)

@@ -127,8 +127,9 @@ class MultiTurn(EpisodeKind):
         tokens = min(now.left, self.counterpart.settings.max_turn_tokens or now.left)
         seed = stream_seed(first.seed, number) if number else first.seed
         request = replace(first, prompt=now.trajectory.tokens, max_tokens=tokens, seed=seed)
-        continued = number + 1 != self.counterpart.settings.max_turns
-        completion = yield sampler.submit([replace(request, continued=continued)])[0]
+        if number + 1 != self.counterpart.settings.max_turns:
+            request = replace(request, grows_to=first.longest)
+        completion = yield sampler.submit([request])[0]
         now.trajectory = now.trajectory.with_completion(completion)
         text = ("" if number else now.problem.prefill) + self.source.text(completion.tokens)
         now.turns.append(Turn(text, now.reasoning_open))

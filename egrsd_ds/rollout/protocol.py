@@ -31,7 +31,8 @@ class Request:
     params: SamplingParams = SamplingParams()
     base: bool = False  # sample from the untrained model, whatever has been published
     drawn: int = 0  # tokens that it has sampled already; only for the hybrid engine's stages
-    continued: bool = False  # a later prompt may go on from its completion, so its keys are kept
+    # If later requests may go on from its completion: their `longest`, at most. Its keys are kept.
+    grows_to: int = 0
 
     @property
     def longest(self) -> int:

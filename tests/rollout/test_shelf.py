@@ -2,15 +2,17 @@
 
 import pytest
 
-from egrsd_ds import Request, Trajectory
+from egrsd_ds import Request, Trajectory, train
 from egrsd_ds.models import kv_cache
 from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.rollout import decoding, hybrid, replay, stages
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import no_episodes
+from tests.episodes.runs import THREE_TURNS
 from tests.support import oracle
 from tests.support.models import random_adapter
 from tests.support.policies import ALONE, open_policy
+from tests.support.runs import lines
 from tests.support.turns import PROMPT, assert_scored_as, played, prefills, unsampled_tokens
 
 
@@ -48,6 +50,21 @@ def test_no_token_is_read_twice(
     assert sum(counts) == unsampled_tokens() and decoders[0].replayer.replayed > 10
     assert_scored_as(oracle.plain_model(small_models("olmo3")), found)
     assert sampler._shelf.bytes == 0
+
+
+def test_a_run_reads_only_its_prompts_and_replies(tmp_path, monkeypatch):
+    """The episodes grow to several times the length that their first requests allow."""
+    counts, real = [], decoding.pack
+
+    def pack(*given, **named):
+        packed = real(*given, **named)
+        counts.append(packed.ids.numel())
+        return packed
+
+    monkeypatch.setattr(decoding, "pack", pack)
+    train(**THREE_TURNS | {"max_steps": 1}, method="reinforce", output_dir=tmp_path)
+    rows = lines(tmp_path / "rollouts" / "step-1.jsonl")
+    assert sum(counts) == sum(row["loss_mask"].count(0) - 1 for row in rows)
 
 
 def test_keys_outlast_a_decoder_that_may_not_wait_for_tools(decoders, small_models):
@@ -105,7 +122,7 @@ def test_no_keys_pass_to_other_weights(change, small_models, tmp_path):
     adapter = LoraAdapter.from_folder(policy, random_adapter(tmp_path, folder))
     sampler, futures = HybridSampler(policy, adapter, ALONE, (), 4), []
     sampler._sharded = True  # so that its decoder ends between the turns
-    futures += sampler.submit([Request(PROMPT, 6, 0, continued=True)])
+    futures += sampler.submit([Request(PROMPT, 6, 0, grows_to=18)])
 
     def second_turn():
         prompt = (*PROMPT, *futures[0].result().tokens, 9, 9)

@@ -27,7 +27,7 @@ def played(sampler, *, together=False):
                 replies.append(Future())
                 yield replies[-1]
             trajectory = trajectory.with_context(REPLIES[at])
-            request = Request(trajectory.tokens, length, 10 * number + at, HOT, continued=True)
+            request = Request(trajectory.tokens, length, 10 * number + at, HOT, grows_to=50)
             trajectory = trajectory.with_completion((yield sampler.submit([request])[0]))
         return trajectory
 
