@@ -68,7 +68,8 @@ def _needs(job: TrainSettings | EvalSettings) -> Iterator[_Need]:
     job = with_own_reward(job)  # type: ignore[type-var]
     model, protocol = job.model, job.protocol
     key = model.model, model.model_revision, model.tokenizer, model.trust_remote_code
-    yield _Need("model", key, partial(_fetch_model, model))
+    if isinstance(job, TrainSettings) or job.target.includes_base or not job.has_full_weights:
+        yield _Need("model", key, partial(_fetch_model, model))
     if isinstance(job, TrainSettings):
         if teacher := teacher_settings(model, job.method):
             key = teacher.model, teacher.model_revision, None, teacher.trust_remote_code

@@ -15,7 +15,7 @@ def parser() -> Parser:
     flags = Parser(
         "egrsd eval",
         "Evaluate a model, an adapter or a run's checkpoints. Settings come from the paper's "
-        "protocol, then the adapter's training run, then --recipe, then flags. With no model, "
+        "protocol, then the run that trained it, then --recipe, then flags. With no model, "
         "the built-in demo is evaluated.",
     )
     flags.add_argument("--recipe", metavar="NAME|FILE", help="A named recipe or a YAML file.")

@@ -12,7 +12,8 @@ logger = logging.getLogger(__name__)
 def parser() -> Parser:
     flags = Parser(
         "egrsd export",
-        "Merge an adapter into its base model, as a folder that transformers and vLLM load.",
+        "Merge an adapter into its base model, or take a run's full weights, and write a folder "
+        "that transformers and vLLM load.",
     )
     flags.add_settings(ExportSettings)
     return flags
@@ -25,5 +26,5 @@ def main(argv: list[str]) -> int:
     from egrsd_ds.export.run import export
 
     export(settings)
-    logger.info("The merged model and its card are in %s.", settings.output_dir)
+    logger.info("The model and its card are in %s.", settings.output_dir)
     return 0

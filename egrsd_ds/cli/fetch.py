@@ -2,6 +2,7 @@
 
 import importlib
 import logging
+from dataclasses import replace
 from typing import Any
 
 from egrsd_ds.cli.flags import Parser
@@ -55,7 +56,8 @@ def _jobs(command: str, given: dict[str, Any]) -> list[TrainSettings | EvalSetti
     if command == "eval":
         return [resolve_evaluation(**given)]
     if command == "diagnose":
-        return [resolve_diagnosis(**given).evaluation]
+        evaluation = resolve_diagnosis(**given).evaluation  # its base may be the teacher
+        return [replace(evaluation, target=replace(evaluation.target, base=True))]
     if command == "sweep":
         from egrsd_ds.sweeps.cells import unfold
 

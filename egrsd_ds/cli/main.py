@@ -14,12 +14,12 @@ from egrsd_ds.terminal import for_this_command, leave_out_advice_on, show_messag
 # Each name is a module beside this one with a `main(argv) -> int`, imported only when it runs.
 COMMANDS = {
     "audit": "say whether the teacher will help, before training",
-    "train": "train a LoRA adapter",
+    "train": "train a LoRA adapter, or full weights",
     "eval": "evaluate a model, an adapter or a run's checkpoints",
     "compare": "compare evaluations, with intervals",
     "sweep": "train and evaluate a grid of settings",
     "diagnose": "report what the gate does to each token",
-    "export": "merge an adapter into its model",
+    "export": "write a trained model on its own, with any adapter merged",
     "recipes": "list the named recipes",
     "plan": "estimate the memory and time that a run needs",
     "doctor": "test this machine before a long run",

@@ -13,8 +13,13 @@ _SHOWN: tuple[str, ...] = (
     "ema_alpha",
     "copy_every",
 )
-_SHOWN += ("advantage", "reference", "mix", "sampling_mask", "force_answer")
-_PLAIN = {"window": 0, "group_size": 1, "teacher": "frozen"}  # not worth a mention
+_SHOWN += ("advantage", "reference", "mix", "sampling_mask", "force_answer", "tuning")
+_PLAIN = {
+    "window": 0,
+    "group_size": 1,
+    "teacher": "frozen",
+    "tuning": "lora",
+}  # not worth saying
 
 
 def _row(name: str) -> tuple[str, str, str]:

@@ -16,8 +16,8 @@ logger = logging.getLogger(__name__)
 def parser() -> Parser:
     flags = Parser(
         "egrsd train",
-        "Train a LoRA adapter. Settings come from the paper's defaults, then --recipe, then "
-        "flags. With no model, the built-in demo runs.",
+        "Train a LoRA adapter, or full weights. Settings come from the paper's defaults, then "
+        "--recipe, then flags. With no model, the built-in demo runs.",
     )
     flags.add_argument(
         "--dry-run", action="store_true", help="Print the settings and the prompts, and stop."
@@ -41,8 +41,12 @@ def say_if_demo(given: Mapping[str, Any]) -> None:
     """`given` are the flags, with any --recipe."""
     from egrsd_ds.config.resolve import takes_demo
 
-    if takes_demo(given.get("recipe"), given):
+    if not takes_demo(given.get("recipe"), given):
+        return
+    if given.get("model", "demo") == "demo":
         logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
+    else:
+        logger.info("Recipe: demo (since this model was trained from the built-in one).")
 
 
 def main(argv: list[str]) -> int:

@@ -10,6 +10,7 @@ from egrsd_ds.config.fields import PATH_SETTINGS, settings_of
 from egrsd_ds.config.method_types import METHODS
 from egrsd_ds.config.methods import MethodSettings, stored_defaults
 from egrsd_ds.config.prompts import TeacherPromptSettings
+from egrsd_ds.config.saved_runs import ADAPTER_SHAPE, is_full
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.evaluation.summary_file import Subject
 
@@ -37,6 +38,8 @@ def deciding_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     values = defaults | dict(settings)
     if values["steps_per_generation"] == 1 and not values["correct_sampler_gap"]:
         idle.add("importance_cap")
+    if is_full(values):
+        idle.update(ADAPTER_SHAPE)
     if not values["retain"]:
         idle |= {s.name for s in settings_of(sections["retention"])}
     return {
@@ -135,7 +138,9 @@ def _differing(own: Configuration, everyone: Sequence[Configuration]) -> list[st
 
 
 def _reads(settings: Mapping[str, Any], name: str) -> bool:
-    """A method with no teacher saves the defaults of the teacher's prompts, and ignores them."""
+    """A run with no teacher or no adapter saves the defaults of their settings all the same."""
+    if name in ADAPTER_SHAPE:
+        return not is_full(settings)
     return name not in _TEACHER_PROMPTS or "teacher" in settings
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from egrsd_ds.config.fields import Section, setting, settings_of
 from egrsd_ds.config.prompts import TeacherPromptSettings
 from egrsd_ds.config.recipes import recipe_layers
+from egrsd_ds.config.saved_runs import is_from_demo
 from egrsd_ds.config.settings import TrainSettings
 
 AUDITED = ("solution", "answer", "sibling", "feedback", "hindsight", "teacher_model", "context")
@@ -40,7 +41,7 @@ def teacher_wording(settings: TrainSettings, recipe: str | Path | None) -> Teach
     """The run's, or for a method with no teacher, that which its recipes would give one."""
     if settings.method.spec.teacher_output:
         return settings.teacher_prompts
-    layers = recipe_layers("demo") if settings.model.model == "demo" else []
+    layers = recipe_layers("demo") if is_from_demo(settings.model.model) else []
     layers += recipe_layers(recipe) if recipe else []
     usual = {each.name: each.default for each in settings_of(TeacherPromptSettings)}
     given = ((k, x) for _, values in layers for k, x in values.items() if k in usual)

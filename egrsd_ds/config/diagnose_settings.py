@@ -20,7 +20,8 @@ from egrsd_ds.config.methods import MethodSettings
 from egrsd_ds.config.prompts import TeacherPromptSettings, check_placeholders
 from egrsd_ds.config.recipes import recipe_layers
 from egrsd_ds.config.rollout import SamplingSettings
-from egrsd_ds.config.run_folder import ADAPTER, SETTINGS, checkpoint_folders
+from egrsd_ds.config.run_folder import SETTINGS, checkpoint_folders
+from egrsd_ds.config.saved_runs import is_from_demo, result_of, trained_folder
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError
 
@@ -118,7 +119,7 @@ def resolve_diagnosis(recipe: str | None = None, **given: Any) -> DiagnoseSettin
     if report.run:
         if flags.get("adapter"):
             raise UserError("Give --run or --adapter, not both. A checkpoint is an --adapter.")
-        flags["adapter"] = str(_newest_adapter(Path(report.run).expanduser()))
+        flags["adapter"] = str(_newest_weights(Path(report.run).expanduser()))
     evaluation = resolve_evaluation(recipe or _saved_recipe(report.completions, flags), **flags)
     if evaluation.target.run or evaluation.target.base:
         raise UserError(
@@ -127,7 +128,7 @@ def resolve_diagnosis(recipe: str | None = None, **given: Any) -> DiagnoseSettin
 
     adapter = evaluation.model.adapter
     saved = (training_config(run_folder_of(adapter)) if adapter else None) or {}
-    demo = recipe_layers("demo") if evaluation.model.model == "demo" else []
+    demo = recipe_layers("demo") if is_from_demo(evaluation.model.model) else []
     layers = [*demo, ("the adapter's run", saved), *(recipe_layers(str(recipe)) if recipe else ())]
     declared = TrainSettings.declared()
     trained = merge(
@@ -168,7 +169,7 @@ def _check_source(report: ReportSettings, given: Mapping[str, Any]) -> None:
         raise UserError(f"{flag(name)} has no effect with --completions, as nothing is sampled.")
 
 
-def _newest_adapter(run: Path) -> Path:
+def _newest_weights(run: Path) -> Path:
     if training_config(run) is None:
         raise UserError(
             f"--run {run} has no config.yaml of `egrsd train`. Give a training run's --output-dir, "
@@ -176,9 +177,9 @@ def _newest_adapter(run: Path) -> Path:
         )
     if checkpoints := checkpoint_folders(run):
         return checkpoints[max(checkpoints)]
-    if not (run / ADAPTER).is_dir():
+    if not result_of(run).is_dir():
         raise UserError(f"--run {run} has no checkpoint yet. --overlay {run} draws its curves.")
-    return run / ADAPTER
+    return result_of(run)
 
 
 def _saved_recipe(completions: str | None, flags: Mapping[str, Any]) -> str | None:
@@ -193,7 +194,10 @@ def _saved_recipe(completions: str | None, flags: Mapping[str, Any]) -> str | No
         return None
     saved = read_yaml(file)
     for name in flags.keys() & {"model", "adapter"}:
-        ours, theirs = (Path(str(x)).expanduser().resolve() for x in (flags[name], saved.get(name)))
-        if ours != theirs:
+        same = [saved.get(name)]
+        if name == "model" and trained_folder(saved.get("adapter")):
+            same.append(saved["adapter"])
+        ours, *theirs = (Path(str(x)).expanduser().resolve() for x in (flags[name], *same))
+        if ours not in theirs:
             return None
     return str(file)

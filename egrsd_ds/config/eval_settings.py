@@ -1,7 +1,7 @@
 """The whole settings of an evaluation, from a training run, a recipe and flags."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,15 @@ from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.config.run_folder import SETTINGS
-from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
+from egrsd_ds.config.saved_runs import (
+    base_named_in,
+    for_model,
+    is_full,
+    refuse_as_adapter,
+    run_folder_of,
+    trained_folder,
+    training_config,
+)
 from egrsd_ds.config.settings import SectionGroup, TrainSettings
 from egrsd_ds.config.training import RunSettings
 from egrsd_ds.errors import UserError
@@ -46,7 +54,10 @@ _FROM_RUN = (
 
 @dataclass(frozen=True, kw_only=True)
 class EvalSettings(SectionGroup):
-    """Everything that `evaluate` needs. `resolve_evaluation` makes one from a recipe and flags."""
+    """Everything that `evaluate` needs. `resolve_evaluation` makes one from a recipe and flags.
+
+    `model.model` is always the untrained model, and `model.adapter` may be a run's full weights.
+    """
 
     model: ModelSettings = field(default_factory=ModelSettings)
     target: TargetSettings = field(default_factory=TargetSettings)
@@ -67,6 +78,13 @@ class EvalSettings(SectionGroup):
         prompts = replace(self.prompts, thinking=self.protocol.eval_thinking)
         object.__setattr__(self, "prompts", prompts.for_grader(self.grading.grader))
 
+    @property
+    def has_full_weights(self) -> bool:
+        """Whether what was trained is a whole model, which runs without its base."""
+        if self.target.run:
+            return is_full(training_config(self.target.run))
+        return trained_folder(self.model.adapter) is not None
+
     def to_yaml(self) -> str:
         """The text of `config.yaml`. Its first line makes `adapter` and the columns count."""
         filled = replace(self, protocol=self.protocol.filled())
@@ -80,8 +98,10 @@ def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
     if flags.get("adapter") or flags.get("run"):  # replaces whatever a saved evaluation named
         flags = {"adapter": None, "run": None, "checkpoints": ()} | flags
     layers = [*_recipe_layers(recipe), (FLAGS, flags)]
+    layers.append((FLAGS, _as_trained(layers, recipe)))
     chosen = merge(layers, declared).values
-    inherited = for_model(_inherited(chosen), chosen.get("model"))
+    trained = "run" if trained_folder(chosen.get("adapter")) else "adapter"
+    inherited = for_model(_inherited(chosen), chosen.get("model"), trained)
     model = chosen.get("model") or inherited.get("model")
     if model is None:
         logger.info("Recipe: demo (the built-in model, since no other was given with --model).")
@@ -91,6 +111,26 @@ def resolve_evaluation(recipe: str | None = None, **given: Any) -> EvalSettings:
     if flags.get("benchmark_dir") and "benchmark" not in flags:
         values["benchmark"] = [name for name in values.get("benchmark", ()) if name != "demo-test"]
     return EvalSettings.from_flat(with_chats_decided(values, _started(values.get("output_dir"))))
+
+
+def _as_trained(layers: Sequence[Layer], recipe: str | None) -> dict[str, Any]:
+    """What makes a run's full weights, given as the model, the trained weights of their base.
+
+    They are themselves the base beside an adapter or a run, and in the saved settings of a job.
+    """
+    merged, flags = merge(layers, EvalSettings.declared()), layers[-1][1]
+    values = merged.values
+    if (folder := trained_folder(values.get("model"))) is None:
+        return {}
+    if values.get("run") or flags.get("adapter"):
+        return {}
+    if values.get("adapter") and not trained_folder(values["adapter"]):
+        return {}
+    recipes = dict(recipe_layers(str(recipe))) if recipe else {}
+    if "adapter" in recipes.get(merged.sources["model"], ()):  # saved settings name every key
+        return {}
+    saved = training_config(folder.parent) or {}
+    return {"adapter": str(folder)} | {name: saved[name] for name in ("model", "model_revision")}
 
 
 def _started(output_dir: str | None) -> dict[str, Any] | None:
@@ -137,6 +177,7 @@ def _inherited(chosen: Mapping[str, Any]) -> dict[str, Any]:
             f"--run {run} has no config.yaml of `egrsd train`. Give a training run's "
             "--output-dir, or one adapter as --adapter."
         )
+    refuse_as_adapter(str(adapter))
     file = Path(str(adapter)).expanduser() / "adapter_config.json"
     if not file.is_file():
         is_run = training_config(file.parent) is not None

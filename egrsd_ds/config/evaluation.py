@@ -68,9 +68,14 @@ class TargetSettings(Section):
         (), "With --run: only these steps. 0 is the untrained model.", at_least=0
     )
     base: bool = setting(
-        False, "With --run or --adapter: also evaluate the untrained model, with the same prompts."
+        False,
+        "With trained weights: also evaluate the untrained model, with the same prompts.",
     )
     tensor_parallel: int = setting(1, "Ranks that share one copy of the model in vLLM.", at_least=1)
+
+    @property
+    def includes_base(self) -> bool:
+        return self.base or 0 in self.checkpoints
 
 
 @dataclass(frozen=True, kw_only=True)

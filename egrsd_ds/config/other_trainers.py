@@ -44,11 +44,11 @@ _DIFFERENCES = {
         "there is no server mode."
     ),
     ("use_peft", "train_type", "tuner_type", "lora_dropout"): (
-        "Every run trains a LoRA adapter, with no dropout. `--lora-rank` sets its size."
+        "`--tuning` is lora or full. An adapter has no dropout, and `--lora-rank` sets its size."
     ),
     ("resume_from_checkpoint",): (
-        "`--resume` goes on from the newest checkpoint in `--output-dir`. `--adapter` starts a new "
-        "run from any other."
+        "`--resume` goes on from the newest checkpoint in `--output-dir`. `--adapter`, or for full "
+        "weights `--model`, starts a new run from any other."
     ),
     ("beta",): (
         "`--kl-coef` weighs the KL penalty towards the base model. `--jsd-beta` is the mix of "

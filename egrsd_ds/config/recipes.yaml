@@ -96,6 +96,35 @@ rlsd-authors:
   teacher: copy
   copy_every: 20
 
+# RLSD and SDPO with full weights, and with their authors' optimizer, batch and sampling.
+.authors-full:
+  extends: .ours
+  tuning: full
+  weight_decay: 0.01
+  max_grad_norm: 1.0
+  temperature: 1.0
+  top_p: 1.0
+  top_k: 0
+rlsd-authors-full:
+  extends: [rlsd-authors, .authors-full]
+  learning_rate: 1e-6
+  batch_size: 256
+  shuffle: false
+  length_bonus: 0.0
+  max_completion_length: 4096
+  max_length: 20480
+sdpo-authors-full:
+  extends: .authors-full
+  method: sdpo
+  reference: sibling
+  learning_rate: 1e-5
+  warmup_steps: 10
+  correct_sampler_gap: true
+  thinking: false
+  eval_thinking: false
+  max_completion_length: 8192
+  max_length: 18944
+
 # The flagship recipes, for rollouts that outrun the paper's cap of 1,024 tokens.
 .forced: {extends: .ours, force_answer: 32, sampling_mask: true}
 qwen3-4b-egrsd-forced: {extends: [qwen3-4b-egrsd, .forced]}

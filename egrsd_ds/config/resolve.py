@@ -11,7 +11,15 @@ from egrsd_ds.config.layers import FLAGS, converted, merge
 from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.prompts import PromptSettings, with_chats_decided
 from egrsd_ds.config.recipes import Layer, recipe_layers
-from egrsd_ds.config.saved_runs import base_named_in, for_model, run_folder_of, training_config
+from egrsd_ds.config.saved_runs import (
+    base_named_in,
+    for_model,
+    is_from_demo,
+    refuse_as_adapter,
+    run_folder_of,
+    trained_folder,
+    training_config,
+)
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.training import FULL_LEARNING_RATE
 from egrsd_ds.errors import UserError
@@ -32,7 +40,9 @@ def takes_demo(recipe: str | Path | None, given: Mapping[str, Any]) -> bool:
     layers = [*(recipe_layers(recipe) if recipe else []), (FLAGS, dict(given))]
     models = [values["model"] for _, values in layers if values.get("model")]
     if not models:
-        return _of_starting_adapter(layers).get("model", "demo") == "demo"
+        return is_from_demo(_of_starting_adapter(layers).get("model", "demo"))
+    if models == [given.get("model")] and trained_folder(models[0]):  # as with their adapter
+        return is_from_demo(models[0])
     return recipe is None and models == ["demo"]
 
 
@@ -46,18 +56,26 @@ def training_layers(recipe: str | Path | None, given: Mapping[str, Any]) -> list
 def _of_starting_adapter(layers: Sequence[Layer]) -> dict[str, Any]:
     """The model and the prompts that --adapter was trained with. Its shape is read from it later.
 
-    A run that is resumed has its own record of them, so the adapter may be gone by then.
+    With no adapter, they are the prompts of a --model that a run of full weights wrote. A run that
+    is resumed has its own record of them, so the adapter may be gone by then.
     """
     chosen = {name: value for _, values in layers for name, value in values.items()}
     adapter, folder = chosen.get("adapter"), chosen.get("output_dir")
     if not isinstance(adapter, str | Path) or not adapter or is_in_memory(str(adapter)):
+        adapter = None
+    else:
+        refuse_as_adapter(adapter)
+    if (start := adapter or trained_folder(chosen.get("model"))) is None:
         return {}
     resume = converted({"resume": chosen.get("resume", False)}, FLAGS, TrainSettings.declared())
     saved = training_config(folder) if folder and resume["resume"] else None
-    saved = saved or training_config(run_folder_of(adapter))
+    saved = saved or training_config(run_folder_of(start))
     if saved is not None:
-        return {name: value for name, value in saved.items() if name in _FROM_RUN}
-    file = Path(adapter).expanduser() / "adapter_config.json"
+        names = _FROM_RUN if adapter else _FROM_RUN - {"model", "model_revision"}
+        if not adapter and is_in_memory(saved.get("tokenizer")):  # the model's folder has it
+            names = names - {"tokenizer"}
+        return {name: value for name, value in saved.items() if name in names}
+    file = Path(start).expanduser() / "adapter_config.json"
     return base_named_in(file) if file.is_file() and not chosen.get("model") else {}
 
 

@@ -74,6 +74,9 @@ def _adapter(effect: Numbers, subject: Numbers) -> str:
     if subject.get("teacher_model"):
         gap = significant(effect["mean_abs"])
         return f"On the student's prompt, the two models differ by {gap} nats a token."
+    if subject.get("trained_model"):
+        gap = significant(effect["mean_abs"])
+        return f"The difference between the student's weights and the teacher's moves it by {gap}."
     if not subject.get("adapter"):
         return "There is no adapter, so all of δ comes from the context."
     return f"The adapter alone moves it by {significant(effect['mean_abs'])}."

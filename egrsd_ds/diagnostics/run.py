@@ -28,6 +28,7 @@ from egrsd_ds.diagnostics.gating import Gating, choose_gate
 from egrsd_ds.diagnostics.report import Context, write_report
 from egrsd_ds.diagnostics.source_run import Origin, find_origin
 from egrsd_ds.diagnostics.traces import fit_traces, saved_samples
+from egrsd_ds.errors import UserError, without_flags
 from egrsd_ds.evaluation.run import evaluate
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.models.source import ModelSource, open_source
@@ -69,8 +70,8 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
     with start_job(run, _MEMORY_REMEDIES) as job:
         world = job.world
         origin = world.broadcast(lambda: find_origin(settings))
-        source = open_source(evaluation.model, evaluation.prompts.chat_template)
-        teacher = open_teacher(evaluation.model, settings.scoring, source)
+        source = open_source(origin.student(settings), evaluation.prompts.chat_template)
+        teacher = _teacher_source(settings, origin, source)
         prompt_builder = _prompt_builder(settings, source)
         prompt_builder = replace(
             prompt_builder, max_length=(teacher or source).max_length(prompt_builder.max_length)
@@ -101,9 +102,7 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
 
         from egrsd_ds.diagnostics.scoring import Scorer  # PEFT takes seconds to import
 
-        found = Scorer(settings, source, teacher, prompt_builder, origin.teacher_file, world).score(
-            traces
-        )
+        found = Scorer(settings, source, teacher, prompt_builder, origin, world).score(traces)
         if found is None:
             return Diagnosis(folder)
         scored, scoring = found
@@ -120,6 +119,22 @@ def diagnose(settings: DiagnoseSettings) -> Diagnosis:
             )
             hint = _log(folder, settings, origin, numbers)
         return Diagnosis(folder, numbers["findings"], mlflow_hint=hint)
+
+
+def _teacher_source(
+    settings: DiagnoseSettings, origin: Origin, student: ModelSource
+) -> ModelSource | None:
+    """None where the teacher is made of the student's own model."""
+    if settings.scoring.teacher_model or origin.trained is None or origin.teacher_file:
+        return open_teacher(origin.student(settings), settings.scoring, student)
+    base = settings.evaluation.model
+    try:
+        return open_source(replace(base, tokenizer=student.location))
+    except UserError as error:
+        raise type(error)(
+            f"The teacher is the run's base model, {base.model}, which cannot be opened: "
+            f"{without_flags(str(error))} If it has moved, give it as --teacher-model."
+        ) from error
 
 
 def _prompt_builder(settings: DiagnoseSettings, source: ModelSource) -> PromptBuilder:
@@ -153,6 +168,7 @@ def _subject(settings: DiagnoseSettings, origin: Origin, samples: Path) -> dict[
     return {
         "model": subject.model,
         "adapter": subject.adapter,
+        **({"trained_model": subject.trained_model} if subject.trained_model else {}),
         "step": subject.step,
         "method": method.method if subject.training_run else None,
         "teacher": method.teacher if origin.teacher_file else "frozen",

@@ -4,14 +4,14 @@ Three passes tell the two causes of the log-ratio apart:
 
     teacher's weights, teacher's prompt  ┐ the context
     teacher's weights, student's prompt  ┤
-    student's weights, student's prompt  ┘ the adapter
+    student's weights, student's prompt  ┘ the weights
 """
 
 import functools
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -25,16 +25,20 @@ from egrsd_ds.config.training import LayoutSettings
 from egrsd_ds.data.order import balance
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.diagnostics.passes import TokenScorer, require_finite
+from egrsd_ds.diagnostics.source_run import Origin
 from egrsd_ds.diagnostics.traces import Scored, Trace
 from egrsd_ds.errors import UserError
 from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.activations import MICRO_BATCH_TOKENS
 from egrsd_ds.models.adapter_weights import SavedAdapter
-from egrsd_ds.models.loading import load_policy
+from egrsd_ds.models.full import TEACHER
+from egrsd_ds.models.loading import fingerprint, load_policy
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config
-from egrsd_ds.models.source import ModelSource
+from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.source import ModelSource, open_source
 from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.models.teacher_model import teacher_settings
+from egrsd_ds.models.trained_model import TrainedModel
 from egrsd_ds.models.verification import describe_path
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import stream_seed
@@ -60,7 +64,7 @@ class _Row:
 
 
 class Scorer:
-    """Scores traces. `teacher_file` holds a moving teacher; without it the adapter is off."""
+    """Scores traces. The teacher of full weights is a second model, and never the student."""
 
     def __init__(
         self,
@@ -68,15 +72,19 @@ class Scorer:
         source: ModelSource,
         teacher_source: ModelSource | None,
         prompt_builder: PromptBuilder,
-        teacher_file: Path | None,
+        origin: Origin,
         world: World,
     ) -> None:
         assert prompt_builder.teacher is not None
         self._settings, self._source, self._world = settings, source, world
         self._prompt_builder, self._prompts = prompt_builder, prompt_builder.teacher
-        model = settings.evaluation.model
-        self._policy = policy = load_policy(source, model, world.device, world=world)
+        self._origin, model, trained = origin, origin.student(settings), origin.trained
+        self._notes: list[str] = []
+        self._base: Policy | None = None  # of full weights, if it is their teacher
+        with trained.reading() if trained else nullcontext():
+            self._policy = policy = load_policy(source, model, world.device, world=world)
         logger.info("%s", describe_path(policy))
+        teacher_file = None if trained else origin.teacher_file
         moving, other = teacher_file is not None, None
         if model.adapter:
             saved = SavedAdapter(model.adapter, world)
@@ -85,6 +93,10 @@ class Scorer:
             self._adapter = LoraAdapter(policy, new_lora_config(policy, LoraSettings(lora_rank=1)))
         if teacher_source and (other_model := teacher_settings(model, settings.scoring)):
             other = load_policy(teacher_source, other_model, world.device, world=world)
+        elif teacher_source:
+            other = self._base = self._load_base(teacher_source)
+        elif trained:
+            other = self._load_moving_teacher(trained)
         layout = LayoutSettings(micro_batch_tokens=MICRO_BATCH_TOKENS[world.device.type])
         self._scorer = TokenScorer(
             Teacher(policy, self._adapter, other),
@@ -114,7 +126,7 @@ class Scorer:
             return None
         columns = np.concatenate([rows[index].scores for index in range(len(traces))], axis=1)
         require_finite(columns)
-        notes = []
+        notes = list(self._notes)
         if cut := sum(row.reference_cut for row in rows.values()):
             notes.append(
                 f"For {cut:,} of {len(traces):,} completions the reference lost its middle, to "
@@ -126,6 +138,26 @@ class Scorer:
                 "judge a small effect, use --dtype float32."
             )
         return Scored(traces, *columns), notes
+
+    def _load_base(self, source: ModelSource) -> Policy:
+        model, world = self._settings.evaluation.model, self._world
+        base = load_policy(source, model, world.device, world=world)
+        if self._origin.subject.training_contents.get("model") not in (None, fingerprint(base)):
+            self._notes.append(
+                f"The weights of {model.model} are not those that the run began with, so δ is not "
+                "training's."
+            )
+        return base
+
+    @torch.no_grad()
+    def _load_moving_teacher(self, trained: TrainedModel) -> Policy:
+        model, world = self._origin.student(self._settings), self._world
+        with trained.reading():
+            teacher = load_policy(self._source, model, world.device, world=world)
+        weights = {k: x for k, x in teacher.model.named_parameters() if x.is_floating_point()}
+        for name, values in trained.sharded(TEACHER, weights):
+            weights[name].copy_(values)
+        return teacher
 
     def _shown(self, trace: Trace, trajectory: Trajectory, analysis: str) -> Rollout:
         """With the teacher's prompts. A turn that has no hindsight gets the student's."""
@@ -162,6 +194,10 @@ class Scorer:
         evaluation, source = self._settings.evaluation, self._source
         rows = evaluation.rollout.rollout_batch_size
         sampler = HybridSampler(self._policy, self._adapter, self._world, source.end_tokens, rows)
+        if self._origin.trained and self._prompts.needs_analysis:  # the base model writes them
+            base = replace(evaluation.model, tokenizer=source.location)
+            writer = self._base or self._load_base(open_source(base))
+            sampler = HybridSampler(writer, None, self._world, source.end_tokens, rows)
         return sample_analyses(
             problems,
             functools.partial(stream_seed, evaluation.run.seed, _ANALYSIS),

@@ -7,11 +7,14 @@ from pathlib import Path
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
 from egrsd_ds.config.eval_settings import training_config
+from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.run_folder import METRICS
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.model_selection import find_subjects
 from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.models.adapter_files import TEACHER_WEIGHTS
+from egrsd_ds.models.checkpoint_state import SHARDS
+from egrsd_ds.models.trained_model import TrainedModel
 from egrsd_ds.reports.curves import RunCurves
 from egrsd_ds.tracking.files import JsonLines
 
@@ -19,26 +22,31 @@ from egrsd_ds.tracking.files import JsonLines
 @dataclass(frozen=True)
 class Origin:
     subject: Subject
-    teacher_file: Path | None  # a moving teacher's weights
+    trained: TrainedModel | None  # the student, if it has full weights
+    teacher_file: Path | None  # a moving teacher's weights: an adapter's file, or the shards
     curves: Sequence[RunCurves]
     own_run: RunCurves | None
     notes: Sequence[str]
 
+    def student(self, settings: DiagnoseSettings) -> ModelSettings:
+        """Those that load the model under study."""
+        model = settings.evaluation.model
+        return self.trained.settings(model) if self.trained else model
+
 
 def find_origin(settings: DiagnoseSettings) -> Origin:
-    (subject,) = find_subjects(settings.evaluation).values()
+    models: dict[str, TrainedModel] = {}
+    (subject,) = find_subjects(settings.evaluation, models=models).values()
+    if trained := models.get(subject.trained_model or ""):
+        trained.check()
     method, teacher_file, notes = settings.method, None, []
-    if method.teacher in ("ema", "copy") and subject.adapter and not settings.scoring.teacher_model:
-        adapter = Path(subject.adapter)
-        places = (
-            adapter / TEACHER_WEIGHTS,
-            adapter.parent / f"checkpoint-{subject.step}" / TEACHER_WEIGHTS,
-        )
-        teacher_file = next((place for place in places if place.is_file()), None)
+    if method.teacher in ("ema", "copy") and subject.weights and not settings.scoring.teacher_model:
+        teacher_file = _moving_teacher(subject, trained)
         if teacher_file is None:
+            name = f"{SHARDS}/" if trained else TEACHER_WEIGHTS
             notes.append(
                 f"This run's teacher moved ({method.teacher}), but the checkpoint with its "
-                f"{TEACHER_WEIGHTS} is gone. The base model stands in, so δ is not training's."
+                f"{name} is gone. The base model stands in, so δ is not training's."
             )
     if method.gamma is None:
         teacher = "" if method.spec.teacher_output else " and no teacher"
@@ -55,7 +63,7 @@ def find_origin(settings: DiagnoseSettings) -> Origin:
         )
     if other := settings.scoring.teacher_model:
         notes.append(
-            f"The teacher is {other}, so what is put down to the adapter here is the whole "
+            f"The teacher is {other}, so what is put down to the weights here is the whole "
             "difference between the two models."
         )
     if path := settings.scoring.token_weights:
@@ -67,7 +75,18 @@ def find_origin(settings: DiagnoseSettings) -> Origin:
     own = [folder for folder in own if (folder / METRICS).is_file()]
     others = [Path(folder).expanduser().resolve() for folder in settings.report.overlay]
     curves = _read_curves(list(dict.fromkeys(own + others)))
-    return Origin(subject, teacher_file, curves, curves[0] if own else None, notes)
+    return Origin(subject, trained, teacher_file, curves, curves[0] if own else None, notes)
+
+
+def _moving_teacher(subject: Subject, trained: TrainedModel | None) -> Path | None:
+    if trained is None:
+        adapter = Path(subject.adapter or "")
+        places = (adapter, adapter.parent / f"checkpoint-{subject.step}")
+        return next(filter(Path.is_file, (place / TEACHER_WEIGHTS for place in places)), None)
+    if not trained.has_shards or trained.state["settings"]["teacher"] not in ("ema", "copy"):
+        return None
+    trained.check_shards()
+    return trained.checkpoint / SHARDS
 
 
 def _read_curves(folders: Sequence[Path]) -> list[RunCurves]:

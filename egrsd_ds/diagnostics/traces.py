@@ -11,6 +11,7 @@ import numpy as np
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings, Selection
 from egrsd_ds.config.reasoning import THINK, ReasoningMarks
+from egrsd_ds.config.saved_runs import trained_folder
 from egrsd_ds.data.labels import file_label
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.reasoning_marks import reasoning_marks
@@ -22,6 +23,7 @@ from egrsd_ds.evaluation.samples_file import SAMPLES, Sample, holds_samples, rea
 from egrsd_ds.evaluation.summary_file import SUMMARY
 from egrsd_ds.models.architecture import text_config
 from egrsd_ds.models.source import ModelSource, open_source
+from egrsd_ds.models.trained_model import TrainedModel
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rollout.protocol import Completion
 from egrsd_ds.rollout.trajectory import Trajectory
@@ -96,7 +98,10 @@ def saved_samples(path: Path, settings: DiagnoseSettings) -> Iterator[Sample]:
         yield from _selected(read_samples(path), settings.selection)
         return
     grading, prompts = settings.evaluation.grading, settings.evaluation.prompts
-    tokenizer = open_source(settings.evaluation.model, prompts.chat_template).tokenizer
+    model = settings.evaluation.model
+    if folder := trained_folder(model.adapter):
+        model = TrainedModel.open(folder).settings(model)
+    tokenizer = open_source(model, prompts.chat_template).tokenizer
     marks = reasoning_marks(tokenizer, prompts.marks)
     rows = read_completions(path, settings.file, own_reward=grading.custom, grader=grading.grader)
     samples = (with_marks(sample, marks) for sample in _selected(rows, settings.selection))

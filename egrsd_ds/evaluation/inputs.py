@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from egrsd_ds.config.episodes import COUNTERPARTS, EpisodeSettings
@@ -19,6 +19,7 @@ from egrsd_ds.contents import (
     short_digest,
     template_digest,
 )
+from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started
 from egrsd_ds.evaluation.model_selection import find_subjects, model_identity
 from egrsd_ds.evaluation.protocol import PER_BENCHMARK, by_content, describe
@@ -27,6 +28,7 @@ from egrsd_ds.evaluation.samples_file import SAMPLES, Key
 from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.jobs.job import Job
 from egrsd_ds.models.held_adapter import HeldAdapter
+from egrsd_ds.models.trained_model import TrainedModel
 
 logger = logging.getLogger(__name__)
 
@@ -54,6 +56,7 @@ class Evaluation:
     subfolder: str
     subject: Subject
     identity: Mapping[str, Any]  # what must stay the same for a later job to go on with it
+    trained: TrainedModel | None = None  # if the subject has full weights
     done: frozenset[Key] = frozenset()
     complete: bool = False  # every sample is there
     logged: bool = False
@@ -78,10 +81,11 @@ def read_inputs(job: Job, settings: EvalSettings, held: dict[str, HeldAdapter]) 
     def hold(adapter: HeldAdapter) -> None:
         held[str(adapter.folder)] = job.cleanup.enter_context(adapter)
 
-    model = model_identity(settings.model.model)
+    model = _base_identity(settings)
     contents = reward_contents(settings.grading) | model_contents(settings.model)
     contents |= episode_contents(settings.episodes)
-    subjects = find_subjects(settings, hold)
+    models: dict[str, TrainedModel] = {}
+    subjects = find_subjects(settings, hold, models)
     _warn_of_edits(settings, contents, list(subjects.values())[-1])
     root = settings.run.folder
     started = (
@@ -109,18 +113,32 @@ def read_inputs(job: Job, settings: EvalSettings, held: dict[str, HeldAdapter]) 
             "prompt_date": date,
             "contents": contents,
         }
-        evaluation = Evaluation(name, subject, identity)
+        if trained := models.get(subject.trained_model or ""):  # its base may move, or be gone
+            own = model_contents(trained.settings(settings.model))["model"]
+            identity["model"] = f"weights {trained.sha256[:12]}"
+            identity["contents"] = contents | {"model": own}
+        evaluation = Evaluation(name, subject, identity, trained)
         if settings.run.folder is not None:
             folder = job.lock(settings.run.folder / name)
             done = samples_done(folder, identity)
             complete = len(done) >= total
             logged = complete and is_logged(folder)
-            evaluation = Evaluation(name, subject, identity, done, complete, logged)
+            evaluation = replace(evaluation, done=done, complete=complete, logged=logged)
         evaluations.append(evaluation)
     known = digests(contents)
     if "model" in known:
         known["model"] = short_digest([model, known["model"]])
     return EvalInputs(benchmarks, protocol, tuple(evaluations), known, date, local_time())
+
+
+def _base_identity(settings: EvalSettings) -> str | None:
+    """None if the base is gone, and only full weights are evaluated."""
+    try:
+        return model_identity(settings.model.model)
+    except UserError:
+        if settings.has_full_weights and not settings.target.includes_base:
+            return None
+        raise
 
 
 def _warn_of_edits(settings: EvalSettings, contents: Contents, subject: Subject) -> None:

@@ -50,6 +50,7 @@ def log_result(tracker: Tracker, result: Result, settings: EvalSettings) -> None
     unrelated = vars(settings.protocol)  # they describe evaluation during that training
     training = {k: v for k, v in subject.training_settings.items() if k not in unrelated}
     own = {**result.protocol, "seed": result.seed, "adapter": subject.adapter, "step": subject.step}
+    own["trained_model"] = subject.trained_model
     own = {name: value for name, value in own.items() if value is not None}
     tracker.log_params({**training, "model": subject.model, "eval": own})
     departures = "; ".join(result.departures) or "none"

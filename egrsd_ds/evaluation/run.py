@@ -1,15 +1,14 @@
-"""`evaluate`: checks what can be checked, then loads the model once for all its adapters."""
+"""`evaluate`: checks what can be checked, then loads each model once for all its adapters."""
 
 import logging
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.arguments import resolve_evaluation
 from egrsd_ds.config.eval_settings import EvalSettings
-from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.run_folder import SETTINGS
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.evaluation.aggregation import summarise
@@ -23,7 +22,7 @@ from egrsd_ds.jobs.imports import importing
 from egrsd_ds.jobs.job import Job, start_job
 from egrsd_ds.jobs.watched_grader import WatchedGrader
 from egrsd_ds.models.held_adapter import HeldAdapter
-from egrsd_ds.models.source import open_source
+from egrsd_ds.models.trained_model import Pruned
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.tools.counterpart import Counterpart
 from egrsd_ds.tools.opening import open_counterpart
@@ -40,6 +39,7 @@ _MEMORY_REMEDIES = (
     "so far are kept, and the same --output-dir goes on from them."
 )
 
+Load = Callable[[Evaluation], Mapping[str, Any]]  # gives a `Result.environment`
 Fill = Callable[[Evaluation, Path], bool]
 
 
@@ -79,23 +79,39 @@ def evaluate(settings: EvalSettings | None = None, /, **given: Any) -> EvalResul
         grader = job.cleanup.enter_context(
             WatchedGrader(settings.grading, inputs.benchmarks.graders)
         )
-        fill, environment, dated = _load(job, settings, inputs, grader, held, counterpart)
+        load, fill, dated = _load(job, settings, inputs, grader, held, counterpart)
         root = job.broadcast(lambda: _locked_root(job, settings, inputs))
-        recorder = _Recorder(dated, inputs, job.world, fill, grader, environment)
-        results = []
+        recorder = _Recorder(dated, inputs, job.world, load, fill, grader)
+        results: list[Result] = []
+        stopped = False
         with job.stop.listening():
             for evaluation in inputs.evaluations:
-                if (result := recorder.run(evaluation, root / evaluation.subfolder)) is None:
+                try:
+                    result = recorder.run(evaluation, root / evaluation.subfolder)
+                except Pruned:
+                    if not _may_leave_out(evaluation, settings, inputs):
+                        raise
+                    logger.info(
+                        "Left out: %s, which its run has pruned.", evaluation.subject.weights
+                    )
+                    continue
+                if result is None:
+                    stopped = True
                     break
                 results.append(result)
         signal = job.stop_signal()
         return EvalResult(
             root,
             tuple(results),
-            None if len(results) == len(inputs.evaluations) else signal,
+            signal if stopped else None,
             job.broadcast(lambda: tuple(run_id_of(result.folder) for result in results)),
             recorder.trackers[-1].view_hint() if recorder.trackers else None,
         )
+
+
+def _may_leave_out(evaluation: Evaluation, settings: EvalSettings, inputs: EvalInputs) -> bool:
+    """A checkpoint that nobody asked for by its step, if a later one follows."""
+    return not settings.target.checkpoints and evaluation is not inputs.evaluations[-1]
 
 
 def _load(
@@ -105,17 +121,18 @@ def _load(
     grader: Grader,
     held: Mapping[str, HeldAdapter],
     counterpart: Counterpart | None,
-) -> tuple[Fill, dict[str, Any], EvalSettings]:
-    """What fills a folder with samples, on what, and with which date in its prompts.
+) -> tuple[Load, Fill, EvalSettings]:
+    """What loads a model, what fills a folder with its samples, and the date in their prompts.
 
     With no sample missing, no model loads.
     """
     settings = replace(settings, prompts=replace(settings.prompts, prompt_date=inputs.prompt_date))
-    unfinished = [each.subject for each in inputs.evaluations if not each.complete]
+    unfinished = [each for each in inputs.evaluations if not each.complete]
     if not unfinished:
-        return lambda evaluation, folder: True, {}, settings
+        return lambda evaluation: {}, lambda evaluation, folder: True, settings
 
     with importing("torch", "transformers", "peft"):
+        from egrsd_ds.evaluation.samplers import Samplers
         from egrsd_ds.evaluation.sampling import (
             Evaluator,
             evaluation_episode,
@@ -123,12 +140,12 @@ def _load(
             plan_tasks,
             warn_of_tight_prompts,
         )
-        from egrsd_ds.models.adapter_weights import SavedAdapter
         from egrsd_ds.models.loading import choose_dtype
-        from egrsd_ds.rollout.startup import choose_rollout, start_sampler
 
     protocol, run, world, stop = settings.protocol, settings.run, job.world, job.stop
-    source = open_source(settings.model, settings.prompts.chat_template)
+    samplers = Samplers(settings, unfinished, held, world)
+    job.cleanup.callback(samplers.close)
+    source = samplers.source
     dated = settings.prompts.dated(source.tokenizer.chat_template, inputs.started)
     settings = replace(settings, prompts=dated)
     episode = evaluation_episode(protocol, dated, source, counterpart)
@@ -137,45 +154,32 @@ def _load(
         raise UserError(f"No prompt fits the {source.max_positions} positions of this model.")
     if world.is_rank_zero:
         warn_of_tight_prompts(tasks, protocol)
-    adapters = {
-        each.adapter: SavedAdapter(
-            _handed_over(each.adapter, settings), world, held.get(each.adapter)
-        )
-        for each in unfinished
-        if each.adapter
-    }
-    sampler = start_sampler(
-        choose_rollout(settings.rollout.rollout, world),
-        *(settings.model, settings.rollout, source, world, job.cleanup),
-        max_length=longest_sequence(tasks, episode),
-        weights=list(adapters.values()),
-        tensor_parallel=settings.target.tensor_parallel,
-    )
     evaluator = Evaluator(tasks, protocol, episode, grader, world, stop, run.rank_timeout)
+    dtype = str(choose_dtype(settings.model.dtype, world.device)).removeprefix("torch.")
+    environment = {"rollout": "", "device": world.device.type, "dtype": dtype, "ranks": world.size}
+
+    def load(evaluation: Evaluation) -> Mapping[str, Any]:
+        if not evaluation.complete:
+            environment["rollout"] = samplers.load(evaluation, longest_sequence(tasks, episode))
+        return dict(environment) if environment["rollout"] else {}
 
     def fill(evaluation: Evaluation, folder: Path) -> bool:
         subject = evaluation.subject
         if evaluation.complete:
             return True
+        sampler = samplers.published(evaluation)
         logger.info(
             "%s of %s into %s\n  %d × %s, rollout %s, %s samples of up to %s tokens%s",
             "Quick evaluation" if protocol.quick else "Evaluation",
-            *(subject.adapter or subject.model, folder, world.size, world.device.type),
+            *(subject.weights or subject.model, folder, world.size, world.device.type),
             *(sampler.name, f"{len(tasks):,}", f"{protocol.token_limit:,}"),
             f"; going on after {len(evaluation.done):,}" if evaluation.done else "",
         )
-        sampler.publish(adapters.get(subject.adapter or ""), subject.step or 0)
         return evaluator.fill(folder, evaluation.done, sampler)
 
-    dtype = str(choose_dtype(settings.model.dtype, world.device)).removeprefix("torch.")
-    device = world.device.type
-    environment = {"rollout": sampler.name, "device": device, "dtype": dtype, "ranks": world.size}
-    return fill, environment, settings
-
-
-def _handed_over(adapter: str, settings: EvalSettings) -> str:
-    """A subject has only the text of an adapter that was given as an object."""
-    return settings.model.adapter or adapter if is_in_memory(adapter) else adapter
+    with suppress(Pruned):  # which is dealt with when its turn comes
+        load(unfinished[0])  # a model that cannot load leaves no folder behind
+    return load, fill, settings
 
 
 def _locked_root(job: Job, settings: EvalSettings, inputs: EvalInputs) -> Path:
@@ -194,9 +198,9 @@ class _Recorder:
     settings: EvalSettings
     inputs: EvalInputs
     world: "World"
+    load: Load
     fill: Fill
     grader: Grader
-    environment: Mapping[str, Any]
     trackers: list[Tracker] = field(default_factory=list)
 
     def run(self, evaluation: Evaluation, folder: Path) -> Result | None:
@@ -204,10 +208,11 @@ class _Recorder:
         if evaluation.logged:
             logger.info("%s is already complete.", folder)
             return self.world.broadcast(lambda: read_result(folder))
+        environment = self.load(evaluation)
         with ExitStack() as recording:
             self.world.broadcast(lambda: self._start(evaluation, folder, recording))
             if self.fill(evaluation, folder):
-                return self.world.broadcast(lambda: self._finish(evaluation, folder))
+                return self.world.broadcast(lambda: self._finish(evaluation, folder, environment))
             if self.world.is_rank_zero:
                 self.trackers[-1].status = "KILLED"
         return None
@@ -216,7 +221,7 @@ class _Recorder:
         settings = self.settings
         alone = replace(
             settings,
-            model=replace(settings.model, adapter=evaluation.subject.adapter),
+            model=replace(settings.model, adapter=evaluation.subject.weights),
             target=replace(settings.target, run=None, checkpoints=(), base=False),
         )
         with writing(folder):
@@ -229,13 +234,15 @@ class _Recorder:
     def _identity(self, evaluation: Evaluation) -> dict[str, Any]:
         return {**evaluation.identity, "prompt_date": self.settings.prompts.prompt_date}
 
-    def _finish(self, evaluation: Evaluation, folder: Path) -> Result:
+    def _finish(
+        self, evaluation: Evaluation, folder: Path, environment: Mapping[str, Any]
+    ) -> Result:
         subject, seed = evaluation.subject, self.settings.run.seed
         with writing(folder):
             second_try = self.grader if evaluation.done else None
             require_verdicts(folder, second_try, self.inputs.benchmarks.graders)
             protocol, contents = self.inputs.protocol, self.inputs.contents
-            result = summarise(folder, subject, protocol, seed, self.environment, contents)
+            result = summarise(folder, subject, protocol, seed, environment, contents)
             log_result(self.trackers[-1], result, self.settings)
             write_state(folder, self._identity(evaluation), logged=True)
         return result

@@ -51,6 +51,8 @@ def _title(result: Result) -> str:
     title = str(subject.model or subject.graded_from)
     if subject.adapter:
         title += f" with {subject.adapter}"
+    elif subject.trained_model:
+        title = f"{subject.trained_model}, trained from {title}"
     if subject.step is not None:
         title += f", step {subject.step}" if subject.step else ", untrained"
     return title

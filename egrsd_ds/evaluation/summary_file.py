@@ -19,12 +19,14 @@ SUMMARY, TABLE = "summary.json", "table.md"
 
 @dataclass(frozen=True, kw_only=True)
 class Subject:
-    """What was evaluated. A run's untrained model has its run, no adapter, and step 0."""
+    """What was evaluated. A run's untrained model has its run, no `weights`, and step 0."""
 
-    model: str | None = None  # None for completions made elsewhere
+    model: str | None = None  # before training; None for completions made elsewhere
     model_revision: str | None = None
     adapter: str | None = None
     adapter_sha256: str | None = None
+    trained_model: str | None = None  # in place of `adapter`: a run's full weights
+    trained_model_sha256: str | None = None
     step: int | None = None
     training_run: str | None = None  # its folder
     training_run_id: str | None = None  # in MLflow
@@ -34,6 +36,11 @@ class Subject:
     # A digest of each input of the training, by the setting that names it.
     training_contents: Mapping[str, str] = field(default_factory=dict)
     graded_from: str | None = None  # what `egrsd grade` read
+
+    @property
+    def weights(self) -> str | None:
+        """The folder of what was trained."""
+        return self.adapter or self.trained_model
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from egrsd_ds.contents import trained_on
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation.summary_file import Subject
 from egrsd_ds.models.adapter_files import WEIGHTS
+from egrsd_ds.models.trained_model import weights_digest
 
 
 def recorded_rows(subject: Subject, runs: Iterable[Path]) -> dict[str, Any]:
@@ -31,6 +32,7 @@ def recorded_contents(subject: Subject, runs: Iterable[Path]) -> dict[str, str]:
 def _own_state(subject: Subject, runs: Iterable[Path]) -> Mapping[str, Any] | None:
     states = [state for run in runs for state in _states(run)]
     own = [s for s in states if subject.adapter_sha256 == s["files"].get(WEIGHTS, "")]
+    own += [s for s in states if subject.trained_model_sha256 == weights_digest(s["files"])]
     if subject.training_run_id:  # its own checkpoint may have made way for later ones
         own += [s for s in states if s.get("mlflow_run_id") == subject.training_run_id]
     # Runs that learnt nothing can share their weights, but not their settings too.

@@ -9,7 +9,6 @@ import yaml
 
 from egrsd_ds.config.fields import settings_of
 from egrsd_ds.config.methods import MethodSettings
-from egrsd_ds.export.merge import Rounding
 from egrsd_ds.tracking.credentials import redact
 
 _TRAINING = (
@@ -22,14 +21,17 @@ _PROMPTS = ("system_prompt", "student_template", "wrap_chats", "thinking")
 def model_card(
     base: str,
     revision: str | None,
-    adapter: Mapping[str, Any],
+    adapter: Mapping[str, Any] | None,
     step: int | None,
     run: Mapping[str, Any],
     dtype: str,
-    rounding: Rounding,
+    precision: str,
     loader: str = "AutoModelForCausalLM",
 ) -> str:
-    """`base` is a hub id or an absolute path. `run` is empty for another trainer's adapter."""
+    """`base` is a hub id or an absolute path. `run` is empty for another trainer's adapter.
+
+    `adapter` is None for full weights.
+    """
     header: dict[str, Any] = {"library_name": "transformers", "pipeline_tag": "text-generation"}
     if loader != "AutoModelForCausalLM":
         header["pipeline_tag"] = "image-text-to-text"
@@ -37,16 +39,21 @@ def model_card(
     if not Path(base).is_absolute():
         header |= {"base_model": base, "base_model_relation": "finetune"}
         facts["revision"] = revision
-    facts |= {"lora_rank": adapter.get("r"), "lora_alpha": adapter.get("lora_alpha"), "step": step}
+    if adapter is None:
+        title, made = "A full fine-tune", "egrsd-ds trained the full weights of"
+        facts |= {"tuning": "full", "step": step}
+    else:
+        title, made = "A merged LoRA fine-tune", "`egrsd export` added a LoRA adapter to"
+        facts |= {"lora_rank": adapter.get("r"), "lora_alpha": adapter.get("lora_alpha")}
+        facts["step"] = step
     if run:
         header["tags"] = ["egrsd-ds", run["method"]]
         facts["dataset"] = " + ".join(map(_public_name, run.get("datasets") or [run["dataset"]]))
         facts |= {name: run.get(name) for name in _TRAINING}
     sections = [
         f"---\n{yaml.safe_dump(header, sort_keys=False)}---",
-        "# A merged LoRA fine-tune",
-        "`egrsd export` added a LoRA adapter to the base model below, whose licence applies. "
-        "This card reports no evaluation.",
+        f"# {title}",
+        f"{made} the base model below, whose licence applies. This card reports no evaluation.",
         "## Use",
         f"```python\nfrom transformers import {loader}, AutoTokenizer\n\n"
         f'model = {loader}.from_pretrained(FOLDER, dtype="{dtype}")\n'
@@ -59,8 +66,7 @@ def model_card(
         "## Training",
         _block(facts),
         "## Precision",
-        f"The sum was made in float32 and stored in {dtype}. That rounded away {rounding.lost:.1%} "
-        f"of the adapter's update, and the stored change is {rounding.error:.1%} off the update.",
+        precision,
     ]
     return redact("\n\n".join(sections)) + "\n"
 

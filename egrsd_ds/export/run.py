@@ -5,7 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,13 @@ from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.config.export import ExportSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
-from egrsd_ds.config.saved_runs import training_config
+from egrsd_ds.config.saved_runs import (
+    is_full,
+    refuse_as_adapter,
+    result_of,
+    trained_folder,
+    training_config,
+)
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.jobs.failures import explaining_failures
 from egrsd_ds.models.architecture import auto_class, text_config
@@ -24,7 +30,8 @@ from egrsd_ds.models.base_extras import copy_unloaded_weights
 from egrsd_ds.models.base_files import keep_base_files
 from egrsd_ds.models.checkpoint_state import STATE
 from egrsd_ds.models.held_adapter import HeldAdapter
-from egrsd_ds.models.source import ModelSource, open_source
+from egrsd_ds.models.source import ModelSource, locate, open_source
+from egrsd_ds.models.trained_model import TrainedModel
 from egrsd_ds.tracking.files import sync_file, sync_folder, write_atomic
 
 if TYPE_CHECKING:
@@ -39,10 +46,26 @@ _OF_THE_BASE = (
 )
 
 
-def export(settings: ExportSettings) -> "Rounding":
-    """Write the merged model to `settings.output_dir`, whole or not at all."""
-    if not settings.adapter or not settings.output_dir:
-        raise UserError("Give --adapter, the folder to merge, and --output-dir, a new folder.")
+def export(settings: ExportSettings) -> "Rounding | None":
+    """Write the model to `settings.output_dir`, whole or not at all.
+
+    The result is None for full weights whose update could not be measured.
+    """
+    named = settings.adapter or settings.model
+    if not named or not settings.output_dir:
+        raise UserError(
+            "Give --adapter, the folder to merge, and --output-dir, a new folder. For full "
+            "weights, give --model in place of --adapter."
+        )
+    if folder := trained_folder(named):
+        return _export_trained(settings, TrainedModel.open(folder))
+    if not settings.adapter:
+        hint = f" Use --model {result_of(Path(named))}." * is_full(training_config(named))
+        raise UserError(
+            f"--model {named} is not the model/ or a checkpoint of a run with --tuning full."
+            + (hint or " Give --adapter, the folder to merge into it.")
+        )
+    refuse_as_adapter(settings.adapter)
     with HeldAdapter(settings.adapter) as adapter:
         return _export(settings, adapter, settings.output_dir)
 
@@ -61,9 +84,7 @@ def _export(settings: ExportSettings, adapter: HeldAdapter, output_dir: str) -> 
         from egrsd_ds.export.merge import merge
         from egrsd_ds.models.loading import fingerprint, load_policy
 
-        stored = str(
-            source.config.dtype or text_config(source.config).dtype or "float32"
-        ).removeprefix("torch.")
+        stored = _stored_dtype(source)
         dtype = stored if settings.dtype == "auto" else settings.dtype
         lossless = replace(base.model, dtype="bfloat16" if stored == "bfloat16" else "float32")
         logger.info("Merging %s into %s, in %s.", settings.adapter, base.model.model, dtype)
@@ -74,19 +95,68 @@ def _export(settings: ExportSettings, adapter: HeldAdapter, output_dir: str) -> 
         _save(policy.model, source, folder, dtype)
         loader = auto_class(source.config, base.model.model).__name__
         revision, trained = base.model.model_revision, training_config(run) or {}
+        precision = (
+            f"The sum was made in float32 and stored in {dtype}. That rounded away "
+            f"{rounding.lost:.1%} of the adapter's update, and the stored change is "
+            f"{rounding.error:.1%} off the update."
+        )
         card = model_card(
-            source.location,
-            revision,
-            adapter.config(),
-            adapter.step,
-            trained,
-            dtype,
-            rounding,
-            loader,
+            *(source.location, revision, adapter.config(), adapter.step, trained),
+            *(dtype, precision, loader),
         )
         write_atomic(folder / "README.md", card)
     _report(rounding, dtype)
     return rounding
+
+
+def _export_trained(settings: ExportSettings, trained: TrainedModel) -> "Rounding | None":
+    """Its folder has the run's tokenizer, template and end tokens, so only flags change them."""
+    given = {name: value for name in _OF_THE_BASE if (value := getattr(settings, name))}
+    base = resolve_evaluation(**given).model
+    own = replace(trained.settings(base), tokenizer=settings.tokenizer)
+    memory_remedy = f"The export needs main memory for two models. Serve {trained.folder} instead."
+    with _new_folder(settings.output_dir) as folder, explaining_failures(memory_remedy):
+        trained.check()
+
+        import torch
+
+        from egrsd_ds.export.card import model_card
+        from egrsd_ds.export.whole import convert_trained
+        from egrsd_ds.models.loading import load_policy
+
+        with trained.reading():
+            source = open_source(own, settings.chat_template)
+            stored = _stored_dtype(source)
+            dtype = stored if settings.dtype == "auto" else settings.dtype
+            logger.info("Exporting %s, in %s.", trained.folder, dtype)
+            policy = load_policy(
+                source, replace(own, dtype=stored), torch.device("cpu"), towers=True
+            )
+            done = convert_trained(policy, trained, replace(base, tokenizer=own.model), dtype)
+            _save(policy.model, source, folder, dtype)
+        location = os.path.abspath(base.model)  # so that the card takes it for no hub id
+        with suppress(UserError):
+            location = locate(base.model)
+        run = training_config(trained.folder.parent) or {}
+        card = model_card(
+            *(location, base.model_revision, None, trained.step, run),
+            *(dtype, done.description, auto_class(source.config, own.model).__name__),
+        )
+        write_atomic(folder / "README.md", card)
+    is_narrower = dtype not in (stored, "float32")
+    if is_narrower and (done.rounding is None or done.rounding.error > TOLERATED_ERROR):
+        logger.warning(
+            "%s The export may not behave as the trained model does; --dtype %s would.",
+            *(done.description, stored),
+        )
+    else:
+        logger.info("%s", done.description)
+    return done.rounding
+
+
+def _stored_dtype(source: ModelSource) -> str:
+    dtype = source.config.dtype or text_config(source.config).dtype or "float32"
+    return str(dtype).removeprefix("torch.")
 
 
 def _trained_on(run: Path) -> str | None:

@@ -72,9 +72,13 @@ def read_adapter_weights(folder: str | Path) -> dict[str, "Tensor"]:
 
 def adapter_step(folder: str | Path) -> int | None:
     """The training step at which this trainer wrote the adapter, if it did."""
+    return stored_step(Path(folder).expanduser() / WEIGHTS)
+
+
+def stored_step(path: Path) -> int | None:
+    """The step in the metadata of a file of weights."""
     from safetensors import SafetensorError, safe_open
 
-    path = Path(folder).expanduser() / WEIGHTS
     try:
         with safe_open(path, "numpy") as file:
             step = (file.metadata() or {}).get("step")

@@ -12,6 +12,7 @@ from egrsd_ds.config.fields import flag
 from egrsd_ds.config.layers import merge
 from egrsd_ds.config.methods import unread
 from egrsd_ds.config.resolve import resolve_training, training_layers
+from egrsd_ds.config.saved_runs import ADAPTER_SHAPE, is_full
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.sweeps import Sweep
 from egrsd_ds.errors import UserError
@@ -88,7 +89,10 @@ def _unread_by_method(recipe: str | None, given: Mapping[str, Any]) -> dict[str,
     if "window" in given and "method" not in given and inherited.get("method", "egrsd") == "egrsd":
         choosing["window"] = given["window"]
         inherited = merge(training_layers(recipe, choosing), declared).values
-    return {name: why for name, why in unread(inherited | dict(given)).items() if name in given}
+    values = inherited | dict(given)
+    idle = ADAPTER_SHAPE if is_full(values) else ()
+    reasons = unread(values) | dict.fromkeys(idle, "--tuning full trains no adapter")
+    return {name: why for name, why in reasons.items() if name in given}
 
 
 def _steps(wanted: Sequence[str], settings: TrainSettings) -> tuple[int, ...]:

@@ -20,7 +20,7 @@ from egrsd_ds.config.descriptions import describe_dataset
 from egrsd_ds.config.documents import read_json
 from egrsd_ds.config.fields import PATH_SETTINGS, flag
 from egrsd_ds.config.reward import has_custom_reward
-from egrsd_ds.config.run_folder import ADAPTER
+from egrsd_ds.config.run_folder import ADAPTER, MODEL
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import (
     digests,
@@ -58,7 +58,7 @@ class Placed:
 
     @property
     def trained(self) -> bool:
-        return (self.folder / ADAPTER / WEIGHTS).exists()
+        return (self.folder / ADAPTER / WEIGHTS).exists() or (self.folder / MODEL).is_dir()
 
     def claim(self) -> None:
         if not self.started:

@@ -10,7 +10,7 @@ import pytest
 
 from egrsd_ds import UserError, evaluate, train
 from egrsd_ds.cli.main import main
-from egrsd_ds.evaluation import run as evaluation
+from egrsd_ds.evaluation import samplers
 from tests.support.runs import lines, snapshot
 from tests.support.workspace import FILES, TRAINING, edit, flip_a_bit
 
@@ -103,14 +103,14 @@ def test_no_command_takes_a_damaged_adapter(folder, damage, training_run, capsys
 def test_a_live_run_may_prune_its_checkpoints_meanwhile(training_run, monkeypatch):
     run = shutil.copytree(training_run.output_dir, Path("run"))
     evaluate(**SMALL, run=run, output_dir="calm")
-    opened = evaluation.open_source
+    opened = samplers.open_source
 
     def pruning(*arguments):
         for folder in run.glob("checkpoint-*"):
             shutil.rmtree(folder)
         return opened(*arguments)
 
-    monkeypatch.setattr(evaluation, "open_source", pruning)
+    monkeypatch.setattr(samplers, "open_source", pruning)
     assert [r.subject.step for r in evaluate(**SMALL, run=run, output_dir="live").results] == [1, 2]
     for name in ("checkpoint-1", "checkpoint-2"):
         live, calm = (lines(Path(root, name, "samples.jsonl")) for root in ("live", "calm"))

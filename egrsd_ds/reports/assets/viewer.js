@@ -61,7 +61,7 @@ function redraw() {
     ["student", "Student's log p", trace.student[t]],
     ["log-ratio", "Log-ratio δ", trace.teacher[t] - trace.student[t]],
     ["context", "… from the context", trace.teacher[t] - trace.noContext[t]],
-    ["adapter", "… from the adapter", trace.noContext[t] - trace.student[t]],
+    ["adapter", "… from the weights", trace.noContext[t] - trace.student[t]],
     ["magnitude", `Magnitude w, A ${trace.correct ? ">" : "<"} 0`, magnitude(trace, t, report)],
   ];
   byId("numbers").replaceChildren(...rows.flatMap(([id, name, value]) => [
