@@ -1,6 +1,7 @@
 """The commands that read a run of full weights, with transformers as the oracle."""
 
 import shutil
+import subprocess
 import weakref
 
 import pyarrow.parquet as pq
@@ -23,10 +24,11 @@ from egrsd_ds.diagnostics.run import diagnose
 from egrsd_ds.errors import UserError
 from egrsd_ds.evaluation import samplers
 from egrsd_ds.evaluation.samples_file import read_samples
-from egrsd_ds.evaluation.summary_file import Subject
+from egrsd_ds.evaluation.summary_file import Subject, read_result
 from egrsd_ds.export.run import export
 from egrsd_ds.sweeps.cells import unfold
 from tests.full.runs import EMA, RUN, stored
+from tests.support.runs import ROOT, environment, flags, launch_command
 
 SMALL = {"limit": 2, "samples": 1, "max_new_tokens": 8, "eval_temperature": 0}
 TEMPLATE = "brief {problem}"
@@ -100,7 +102,7 @@ def test_each_model_of_a_run_is_sampled_from_its_own_weights(run, tmp_path, monk
         return sampler
 
     monkeypatch.setattr(samplers, "start_sampler", watched)
-    base, first, last = evaluate(run=run, base=True, output_dir=tmp_path).results
+    base, first, last = evaluate(run=run, base=True, limit=3, output_dir=tmp_path).results
     assert len(started) == 3
     for result, folder in ((base, "../base"), (first, "checkpoint-1"), (last, "model")):
         assert_sampled_by(result, run / folder)
@@ -116,10 +118,29 @@ def test_each_model_of_a_run_is_sampled_from_its_own_weights(run, tmp_path, monk
         ("egrsd step 1", "untrained"),
         ("egrsd step 2", "untrained"),
     ]
-    again = evaluate(model=run / "model", output_dir=tmp_path / "checkpoint-2")
+    again = evaluate(model=run / "model", limit=3, output_dir=tmp_path / "checkpoint-2")
     assert again.last.scores == last.scores and len(started) == 3
     with pytest.raises(UserError, match="other settings: --model was"):
-        evaluate(model=run / "checkpoint-1", output_dir=tmp_path / "checkpoint-2")
+        evaluate(model=run / "checkpoint-1", limit=3, output_dir=tmp_path / "checkpoint-2")
+
+
+@pytest.mark.vllm
+def test_vllm_samples_each_model_from_its_own_weights(run, tmp_path):
+    pytest.importorskip("vllm")
+    given = {"checkpoints": [0, 2], "limit": 3, "rollout": "vllm", "output_dir": tmp_path}
+    base, last = evaluate(run=run, **given).results
+    assert last.environment["rollout"] == "vllm"
+    assert_sampled_by(base, MODEL_FOLDER)
+    assert_sampled_by(last, run / "model")
+
+
+@pytest.mark.long
+def test_two_ranks_evaluate_a_run(run, tmp_path):
+    command = [*launch_command(2, str(ROOT / "eval" / "evaluate.py")), "--base"]
+    command += flags(model=run / "model", limit=4, output_dir=tmp_path)
+    subprocess.run(command, env=environment(), check=True, timeout=600)
+    assert_sampled_by(read_result(tmp_path / "base"), MODEL_FOLDER)
+    assert_sampled_by(read_result(tmp_path / "model"), run / "model")
 
 
 def test_every_way_of_naming_the_model_means_the_same(run, tmp_path):
@@ -151,11 +172,11 @@ def test_the_model_needs_neither_its_base_nor_a_checkpoint(run, copy, tmp_path):
     restate(copy, model=str(tmp_path / "gone"))
     for step in (1, 2):
         shutil.rmtree(copy / f"checkpoint-{step}")
-    result = evaluate(run=copy, output_dir=tmp_path / "eval").last
+    result = evaluate(run=copy, limit=3, output_dir=tmp_path / "eval").last
     assert (result.subject.step, result.subject.trained_model) == (2, str(copy / "model"))
     assert_sampled_by(result, run / "model")
     with pytest.raises(UserError, match=r"teacher is the run's base model.*--teacher-model"):
-        diagnose(resolve_diagnosis(run=copy, output_dir=tmp_path / "report"))
+        diagnose(resolve_diagnosis(run=copy, limit=3, output_dir=tmp_path / "report"))
     assert export(ExportSettings(model=copy / "model", output_dir=tmp_path / "out")) is None
     assert "could not be measured" in (tmp_path / "out" / "README.md").read_text()
     with pytest.raises(UserError, match=r"There is no .*checkpoint-1. Its run has model."):
@@ -167,11 +188,11 @@ def test_only_damage_to_what_is_read_is_refused(copy, tmp_path):
     flip_a_bit(copy / "checkpoint-1" / "config.json")
     flip_a_bit(next((copy / "checkpoint-2" / "shards").glob("__0*")))
     with pytest.raises(UserError, match=r"model is damaged.*It was a copy of .*checkpoint-2"):
-        evaluate(model=copy / "model", output_dir=tmp_path / "a")
+        evaluate(model=copy / "model", limit=3, output_dir=tmp_path / "a")
     with pytest.raises(UserError, match=r"config.json does not match its checksum"):
         export(ExportSettings(adapter=copy / "checkpoint-1", output_dir=tmp_path / "b"))
     with pytest.raises(UserError, match=r"shards/.* does not match its checksum"):
-        diagnose(resolve_diagnosis(run=copy, output_dir=tmp_path / "c"))
+        diagnose(resolve_diagnosis(run=copy, limit=3, output_dir=tmp_path / "c"))
     export(ExportSettings(model=copy / "checkpoint-2", output_dir=tmp_path / "d"))
 
 
@@ -184,7 +205,7 @@ def test_a_checkpoint_that_is_pruned_as_it_loads(copy, tmp_path, monkeypatch, me
         return start(*args, **kwargs)
 
     monkeypatch.setattr(samplers, "start_sampler", pruning)
-    given = {"run": copy, "checkpoints": named, "output_dir": tmp_path / "eval"}
+    given = {"run": copy, "checkpoints": named, "limit": 1, "output_dir": tmp_path / "eval"}
     if named:
         with pytest.raises(UserError, match="checkpoint-1 was deleted while it was in use"):
             evaluate(**given)
@@ -226,7 +247,9 @@ def assert_scored_by(report, student, teacher):
 
 
 def test_a_diagnosis_has_the_runs_moving_teacher(run, tmp_path):
-    report = diagnose(resolve_diagnosis(model=run / "model", output_dir=tmp_path / "report"))
+    report = diagnose(
+        resolve_diagnosis(model=run / "model", limit=3, output_dir=tmp_path / "report")
+    )
     teacher = loaded(MODEL_FOLDER)
     teacher.load_state_dict(sharded(run / "checkpoint-2", "teacher", tmp_path), strict=False)
     assert_scored_by(report, loaded(run / "model"), teacher)
@@ -241,7 +264,7 @@ def test_a_diagnosis_has_the_runs_moving_teacher(run, tmp_path):
 @pytest.mark.long
 def test_the_base_model_stands_in_for_a_teacher_that_is_gone(copy, tmp_path):
     shutil.rmtree(copy / "checkpoint-2" / "shards")
-    given = {"teacher_prompt": "reason_first", "output_dir": tmp_path / "report"}
+    given = {"teacher_prompt": "reason_first", "limit": 3, "output_dir": tmp_path / "report"}
     report = diagnose(resolve_diagnosis(run=copy, **given))
     assert_scored_by(report, loaded(copy / "model"), loaded(MODEL_FOLDER))
     assert "The base model stands in" in report.report.read_text()
@@ -264,7 +287,9 @@ def test_an_adapter_that_was_trained_on_the_model_has_that_as_its_base(run, tmp_
     start = str(run / "model")
     given = RUN | SMALL | {"tuning": "lora", "max_steps": 1, "student_template": TEMPLATE}
     done = train(**given, model=start, output_dir=tmp_path / "lora")
-    base, adapted = evaluate(adapter=done.adapter, base=True, output_dir=tmp_path / "eval").results
+    base, adapted = evaluate(
+        adapter=done.adapter, base=True, limit=3, output_dir=tmp_path / "eval"
+    ).results
     assert base.subject.model == adapted.subject.model == start
     assert (base.subject.weights, adapted.subject.weights) == (None, str(done.adapter))
     assert_sampled_by(base, start)
