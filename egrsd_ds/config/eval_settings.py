@@ -18,7 +18,7 @@ from egrsd_ds.config.prompts import PromptSettings, with_chats_decided
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings
-from egrsd_ds.config.run_folder import SETTINGS
+from egrsd_ds.config.run_folder import MODEL, SETTINGS
 from egrsd_ds.config.saved_runs import (
     base_named_in,
     for_model,
@@ -120,7 +120,10 @@ def _as_trained(layers: Sequence[Layer], recipe: str | None) -> dict[str, Any]:
     """
     merged, flags = merge(layers, EvalSettings.declared()), layers[-1][1]
     values = merged.values
-    if (folder := trained_folder(values.get("model"))) is None:
+    model = values.get("model")
+    if model and not is_in_memory(model) and is_full(training_config(model)):
+        raise UserError(f"--model {model} is a run. Use --model {Path(model, MODEL)}, or --run.")
+    if (folder := trained_folder(model)) is None:
         return {}
     if values.get("run") or flags.get("adapter"):
         return {}

@@ -40,7 +40,7 @@ def render_page(numbers: Numbers, images: Mapping[str, bytes], viewer: Mapping[s
         script=script,
         style=style,
         data=script_json(viewer),
-        model=escape(str(subject.get("model") or "")),
+        model=escape(str(subject.get("trained_model") or subject.get("model") or "")),
         size=f"{numbers['tokens']:,} tokens in {numbers['completions']:,} completions, "
         f"{percent(numbers['accuracy'])} of them correct",
         shown=f"{len(viewer['traces']):,} of {numbers['completions']:,}",

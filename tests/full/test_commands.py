@@ -156,6 +156,9 @@ def test_every_way_of_naming_the_model_means_the_same(run, tmp_path):
     assert resolve_evaluation(str(tmp_path / "own.yaml")) == settings
     other = resolve_evaluation(str(tmp_path / "saved.yaml"), model=run / "checkpoint-1")
     assert other.model.adapter == str(run / "checkpoint-1")
+    for name in ("model", "adapter"):
+        with pytest.raises(UserError, match=f"Use --model {run / 'model'}"):
+            resolve_evaluation(**{name: run})
 
 
 def test_a_copy_is_just_a_model(run, tmp_path):
@@ -349,6 +352,18 @@ def test_float32_of_a_bfloat16_run_is_the_optimizers(tmp_path, messages):
     rounding, widened = exported("widened", "float32")
     assert all(widened[name].equal(x.float()) for name, x in same.items())
     assert rounding is None and "no more exact than the saved model" in messages.text
+
+
+@pytest.mark.long
+def test_an_export_keeps_the_towers(releases, tmp_path):
+    base = releases("gemma3")
+    done = train(
+        **RUN | {"max_steps": 1}, dtype="bfloat16", model=base, output_dir=tmp_path / "run"
+    )
+    export(ExportSettings(model=done.model, output_dir=tmp_path / "out", dtype="float32"))
+    exported, saved = stored(tmp_path / "out"), stored(done.model)
+    assert exported.keys() == saved.keys() and any("vis" in name for name in saved)
+    assert all(exported[name].to(x.dtype).equal(x) for name, x in saved.items())
 
 
 @pytest.mark.long
