@@ -14,12 +14,8 @@ _SHOWN: tuple[str, ...] = (
     "copy_every",
 )
 _SHOWN += ("advantage", "reference", "mix", "sampling_mask", "force_answer", "tuning")
-_PLAIN = {
-    "window": 0,
-    "group_size": 1,
-    "teacher": "frozen",
-    "tuning": "lora",
-}  # not worth saying
+# These values are not worth a mention.
+_PLAIN = {"window": 0, "group_size": 1, "teacher": "frozen", "tuning": "lora"}
 
 
 def _row(name: str) -> tuple[str, str, str]:

@@ -12,6 +12,7 @@ from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.config.prompts import PromptSettings, with_chats_decided
 from egrsd_ds.config.recipes import Layer, recipe_layers
 from egrsd_ds.config.saved_runs import (
+    ADAPTER_SHAPE,
     base_named_in,
     for_model,
     is_from_demo,
@@ -95,7 +96,7 @@ def _suit_full_weights(
     values: dict[str, Any], sources: Mapping[str, str], layers: Sequence[Layer]
 ) -> None:
     """Replace a learning rate that is only LoRA's default, and object to LoRA's own flags."""
-    for name in ("lora_rank", "lora_alpha", "lora_targets"):
+    for name in ADAPTER_SHAPE:
         if sources.get(name) == FLAGS:
             raise UserError(f"{flag(name)} makes no sense here: --tuning full trains no adapter.")
     source, order = sources.get("learning_rate"), [source for source, _ in layers]

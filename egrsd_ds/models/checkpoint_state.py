@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ QUEUE = "queue.safetensors"  # only if rollouts were sampled ahead
 SHARDS, PUBLISHED = "shards", "published"
 # What reading a damaged checkpoint raises. Any other OSError may pass, and is not damage.
 DAMAGE = (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError)
+_READERS = 8
 
 
 def sealed(state: Mapping[str, Any], digests: Mapping[str, str]) -> bytes:
@@ -44,10 +46,23 @@ def model_files(state: Mapping[str, Any]) -> list[str]:
     return [name for name in state["files"] if not name.startswith(for_resuming)]
 
 
-def check_file(state: Mapping[str, Any], folder: Path, name: str) -> None:
-    """Raise one of `DAMAGE` unless the file is the one that was saved."""
-    with (folder / name).open("rb") as file:
-        check_digest(state, name, hashlib.file_digest(file, "sha256").hexdigest())
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def file_digests(
+    folder: Path, names: Collection[str], digest: Callable[[Path], str] = file_digest
+) -> dict[str, str]:
+    """Read side by side, since full weights come to many gigabytes."""
+    with ThreadPoolExecutor(_READERS) as readers:
+        return dict(zip(names, readers.map(digest, (folder / x for x in names)), strict=True))
+
+
+def check_files(state: Mapping[str, Any], folder: Path, names: Collection[str]) -> None:
+    """Raise one of `DAMAGE` unless the files are those that were saved."""
+    for name, digest in file_digests(folder, names).items():
+        check_digest(state, name, digest)
 
 
 def check_digest(state: Mapping[str, Any], name: str, digest: str) -> None:

@@ -17,7 +17,7 @@ from egrsd_ds.models.checkpoint_state import (
     OPTIMIZER,
     STATE,
     check_digest,
-    check_file,
+    check_files,
     read_state,
 )
 
@@ -71,7 +71,7 @@ class HeldAdapter:
                 state = read_state(folder)
                 check_digest(state, WEIGHTS, self.sha256)
                 remedy += f" To use it as it is, copy {CONFIG} and {WEIGHTS} to a new folder."
-                check_file(state, folder, CONFIG)
+                check_files(state, folder, [CONFIG])
             elif folder.name == ADAPTER and (state := _state_of_original(folder, self.step)):
                 remedy = f"It was a copy of {folder.parent / f'checkpoint-{self.step}'}. Use that."
                 check_digest(state, WEIGHTS, self.sha256)

@@ -8,7 +8,6 @@ import functools
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,15 +17,21 @@ from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.objects import PythonObject, is_in_memory
 from egrsd_ds.config.run_folder import MODEL, checkpoint_folders
 from egrsd_ds.errors import UserError
-from egrsd_ds.launch.heartbeat import note_progress
 from egrsd_ds.models.adapter_files import stored_step
-from egrsd_ds.models.checkpoint_state import DAMAGE, SHARDS, check_digest, model_files, read_state
+from egrsd_ds.models.checkpoint_state import (
+    DAMAGE,
+    SHARDS,
+    check_digest,
+    file_digest,
+    file_digests,
+    model_files,
+    read_state,
+)
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 _WEIGHTS = "model*.safetensors"
-_READERS = 8
 _BATCH_VALUES = 1 << 28  # read from the shards at once
 
 
@@ -170,17 +175,13 @@ def _explaining(folder: Path, remedy: str) -> Iterator[None]:
 
 
 def _digests(folder: Path, names: list[str]) -> dict[str, str]:
-    def of(name: str) -> str:
-        found = (folder / name).stat()
-        return _digest(folder / name, (found.st_ino, found.st_size, found.st_ctime_ns))
+    def unless_known(path: Path) -> str:
+        found = path.stat()
+        return _digest(path, (found.st_ino, found.st_size, found.st_ctime_ns))
 
-    with ThreadPoolExecutor(_READERS) as readers:
-        return dict(zip(names, readers.map(of, names), strict=True))
+    return file_digests(folder, names, unless_known)
 
 
 @functools.lru_cache(1024)  # `diagnose` opens a model to sample from it, and again to score
 def _digest(path: Path, version: tuple[int, ...]) -> str:
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    note_progress()
-    return digest
+    return file_digest(path)

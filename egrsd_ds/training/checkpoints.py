@@ -8,7 +8,6 @@ file.
 import logging
 import shutil
 from collections.abc import Callable, Container, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from egrsd_ds.config.run_folder import ADAPTER, MODEL, checkpoint_folders
 from egrsd_ds.config.training import LoopSettings
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_file, read_state, sealed
+from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_files, read_state, sealed
 from egrsd_ds.tracking.staged_folder import StagedFolder, staged
 
 if TYPE_CHECKING:
@@ -26,7 +25,6 @@ logger = logging.getLogger(__name__)
 
 GENERATION = "generation.safetensors"  # waiting rollouts in an older layout, which is still read
 _STAGED = ("checkpoint-*", f"{ADAPTER}-*", MODEL)
-_READERS = 8
 
 
 @dataclass(frozen=True)
@@ -115,6 +113,5 @@ def clear_debris(run: Path, damaged: Sequence[Path]) -> None:
 
 def _verified_state(folder: Path) -> dict[str, Any]:
     state = read_state(folder)
-    with ThreadPoolExecutor(_READERS) as readers:  # full weights come to many gigabytes
-        list(readers.map(lambda name: check_file(state, folder, name), state["files"]))
+    check_files(state, folder, state["files"])
     return state

@@ -14,6 +14,7 @@ from egrsd_ds.config.objects import PythonObject, is_in_memory
 from egrsd_ds.config.prompts import local_time
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.run_folder import checkpoint_folders
+from egrsd_ds.config.saved_runs import trained_folder
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import Contents, adapter_exists, short_digest, training_contents
 from egrsd_ds.data.code_rows import load_gradable
@@ -30,6 +31,7 @@ from egrsd_ds.jobs.job import Job
 from egrsd_ds.models.adapter_files import read_adapter_config
 from egrsd_ds.models.held_adapter import HeldAdapter
 from egrsd_ds.models.source import locate
+from egrsd_ds.models.trained_model import TrainedModel
 from egrsd_ds.tracking import dashboards
 from egrsd_ds.tracking.credentials import redact
 from egrsd_ds.tracking.store import tracking_uri
@@ -161,6 +163,9 @@ def read_inputs(
 ) -> TrainInputs:
     """Fill `datasets`, and lock --output-dir."""
     locate(settings.model.model)
+    for name in (settings.model.model, settings.method.teacher_model):
+        if trained := trained_folder(name):
+            TrainedModel.open(trained).check()
     dashboards.chosen(settings.loop.report_to)
     if "none" in settings.loop.report_to:
         logger.info(

@@ -154,3 +154,12 @@ def test_a_rank_that_runs_out_of_memory_saves_the_student(with_gradient, given, 
         train(**given, callbacks=lambda step, _: done.append(step))
     saved = (stored(run / "checkpoint-1") for run in (tmp_path, unbroken))
     assert relative_distance(*saved) < 1e-6
+
+
+def test_a_damaged_model_does_not_start_a_new_run(given, unbroken, tmp_path):
+    start = copy_after(1, unbroken, tmp_path) / "checkpoint-1"
+    with (start / "model.safetensors").open("r+b") as file:
+        file.seek(-4, 2)
+        file.write(b"1234")
+    with pytest.raises(UserError, match="checkpoint-1 is damaged"):
+        train(**given | {"model": start}, output_dir=tmp_path / "next")
