@@ -19,6 +19,15 @@ def ignored_weight_patterns(model: Any) -> Sequence[str]:
     return model._keys_to_ignore_on_load_unexpected or ()
 
 
+def forget_unused_conversions(model: Any) -> None:
+    """Keep only those renamings that loading applied, since saving undoes all that are kept.
+
+    transformers sees to this itself, except when it loads under ZeRO-3.
+    """
+    if conversions := getattr(model, "_weight_conversions", None):
+        model._weight_conversions = [each for each in conversions if each.was_used()]
+
+
 def flash_attention_forward(*args: Any, **named: Any) -> Any:
     """transformers' wrapper around whichever FlashAttention is installed."""
     from transformers.modeling_flash_attention_utils import _flash_attention_forward

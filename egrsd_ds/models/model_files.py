@@ -15,6 +15,7 @@ from torch import Tensor
 from transformers.core_model_loading import revert_weight_conversion
 from transformers.dynamic_module_utils import custom_object_save
 
+from egrsd_ds.internals.transformers import forget_unused_conversions
 from egrsd_ds.models.base_extras import INDEX, WEIGHTS, unloaded_weights
 from egrsd_ds.models.base_files import keep_base_files
 from egrsd_ds.models.policy import Policy
@@ -60,6 +61,7 @@ class ModelFiles:
 
     def __init__(self, policy: Policy, source: ModelSource, world: World) -> None:
         self._policy, self._world = policy, world
+        forget_unused_conversions(policy.model)
         self._small: dict[str, bytes] = {}
         self._untrained: dict[str, Tensor] = {}
         for prefix, tower in policy.towers.items():

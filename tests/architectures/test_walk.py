@@ -15,8 +15,9 @@ from tests.support.runs import ROOT, environment
 
 
 @pytest.mark.long
-def test_nine_in_ten_architectures_train_and_the_others_are_refused():
-    command = [sys.executable, "-m", "tests.architectures.walk"]
+@pytest.mark.parametrize("flags", ["", "--tuning full"])
+def test_nine_in_ten_architectures_train_and_the_others_are_refused(flags):
+    command = [sys.executable, "-m", "tests.architectures.walk", *flags.split()]
     done = subprocess.run(command, cwd=ROOT, env=environment(), capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr  # no traceback, and no wrong numbers
     trained, built = map(int, re.search(r"^(\d+) of the (\d+) ", done.stdout, re.M).groups())

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import math
 import shutil
 import traceback
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from egrsd_ds.models.lora import new_lora_config
 from egrsd_ds.models.source import open_source
 from egrsd_ds.training import run_log
 from tests.architectures.tiny import EncoderDecoder, maker_class, save_tiny
+from tests.full.runs import shards, stored
 from tests.support import oracle
 from tests.support.runs import metrics, relative_distance
 from tests.support.steps import watched_steps
@@ -35,8 +37,8 @@ class Result:
     generates: bool = True  # whether transformers' own `generate` works on text alone
 
 
-def trial(name, folder):
-    """Only transformers decides whether `name` can be built."""
+def trial(name, folder, **given):
+    """Only transformers decides whether `name` can be built. `given` are settings of the run."""
     try:
         model = _plain_model(name, save_tiny(name, folder / "model"))
     except EncoderDecoder:
@@ -45,7 +47,7 @@ def trial(name, folder):
         return Result("not built", traceback.format_exc())
     generates = _generates(model)
     try:
-        return Result(*_train_and_compare(name, folder, model), generates)
+        return Result(*_train_and_compare(name, folder, model, given), generates)
     except UserError as error:
         return Result("refused", str(error).replace(str(folder / "model"), name), generates)
     except Exception:
@@ -71,14 +73,9 @@ def _generates(model):
     return False
 
 
-def _train_and_compare(name, folder, teacher):
-    _save_adapter(name, folder)
-    rollouts, path = _train(folder)
-    shutil.copy(folder / "run" / "adapter" / "adapter_config.json", folder / "adapter")
-
-    student = PeftModel.from_pretrained(
-        _plain_model(name, folder / "model"), folder / "adapter", is_trainable=True
-    ).eval()
+def _train_and_compare(name, folder, teacher, given):
+    is_full = given.get("tuning") == "full"
+    student, rollouts, path = (_train_full if is_full else _train_adapter)(name, folder, given)
     terms, sampler_gap = [], 0.0
     for rollout in rollouts:
         own = oracle.log_distribution(student, rollout.prompt, rollout.tokens)
@@ -91,22 +88,63 @@ def _train_and_compare(name, folder, teacher):
     loss = torch.cat(terms).mean()
     loss.backward()
 
-    moments = load_file(folder / "run" / "checkpoint-1" / "optimizer.safetensors")
-    gradient = {k.removesuffix(".exp_avg"): v for k, v in moments.items() if k.endswith(".exp_avg")}
-    expected = {
-        key: torch.zeros_like(gradient[key]) if value is None else value
-        for key, value in oracle.lora_gradient(student).items()
-    }
+    gradient, plain = (_full_gradients if is_full else _adapter_gradients)(student, folder / "run")
+    expected = {k: torch.zeros_like(gradient[k]) if x is None else x for k, x in plain.items()}
     gaps = {
         "loss": abs(metrics(folder / "run", "loss")[0] / loss.item() - 1),
         "gradient": relative_distance(gradient, expected),
         "sampler": sampler_gap,
     }
+    if is_full:
+        gaps["saved model"] = _saved_model_gap(name, folder)
     outcome = "trains" if all(gap <= TOLERANCE for gap in gaps.values()) else "wrong numbers"
-    if idle := {key.split(".")[-3] for key, value in expected.items() if not value.any()}:
+    if idle := {_layer_of(key) for key, value in expected.items() if not value.any()}:
         path += f" No gradient reaches some {', '.join(sorted(idle))}."
     found = ", ".join(f"{key} {gap:.0e}" for key, gap in gaps.items())
     return outcome, f"{path} The loss is {loss.item():.2g}. Off by: {found}"
+
+
+def _layer_of(key):
+    return key.removesuffix(".weight").split(".lora_")[0].rpartition(".")[2]
+
+
+def _train_adapter(name, folder, given):
+    _save_adapter(name, folder)
+    rollouts, path = _train(folder, adapter=folder / "adapter", **given)
+    shutil.copy(folder / "run" / "adapter" / "adapter_config.json", folder / "adapter")
+    base = _plain_model(name, folder / "model")
+    student = PeftModel.from_pretrained(base, folder / "adapter", is_trainable=True).eval()
+    return student, rollouts, path
+
+
+def _adapter_gradients(student, run):
+    moments = load_file(run / "checkpoint-1" / "optimizer.safetensors")
+    gradient = {k.removesuffix(".exp_avg"): v for k, v in moments.items() if k.endswith(".exp_avg")}
+    return gradient, oracle.lora_gradient(student)
+
+
+def _train_full(name, folder, given):
+    rollouts, path = _train(folder, learning_rate=1e-2, **given)
+    return _plain_model(name, folder / "model").requires_grad_(), rollouts, path
+
+
+def _full_gradients(student, run):
+    """A weight that the run left out, such as a tower's, must have no gradient."""
+    gradient = shards(run / "checkpoint-1", "exp_avg")
+    plain = {name: weight.grad for name, weight in student.named_parameters()}
+    return gradient, {k: x for k, x in plain.items() if k in gradient or x is not None}
+
+
+def _saved_model_gap(name, folder):
+    """`model/` must have its base's names, and load as the trained weights beside the others."""
+    if stored(folder / "run" / "model").keys() != stored(folder / "model").keys():
+        return math.inf
+    before, after = (
+        dict(_plain_model(name, each / "model").named_parameters())
+        for each in (folder, folder / "run")
+    )
+    with torch.no_grad():
+        return relative_distance(after, before | shards(folder / "run" / "checkpoint-1", "student"))
 
 
 def _save_adapter(name, folder):
@@ -123,7 +161,7 @@ def _save_adapter(name, folder):
     config.save_pretrained(folder / "adapter")  # PEFT has shortened the targets of its copy
 
 
-def _train(folder):
+def _train(folder, **given):
     """The rollouts of one step, and what the run said about its path."""
     rows = [{"problem": _TEXT[:n], "solution": _TEXT[-n - 3 :]} for n in _PROBLEM_LENGTHS]
     (folder / "problems.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
@@ -136,7 +174,7 @@ def _train(folder):
         # With no momentum and no clip, Adam's first moment in the checkpoint is the gradient.
         train(
             model=str(folder / "model"),
-            adapter=folder / "adapter",
+            **given,
             dataset=str(folder / "problems.jsonl"),
             output_dir=folder / "run",
             method="opsd",

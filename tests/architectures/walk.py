@@ -1,6 +1,6 @@
 """Trains every decoder-only architecture in the installed transformers, built tiny, for one step.
 
-    python -m tests.architectures.walk [NAMES]
+    python -m tests.architectures.walk [--tuning full] [--deepspeed zero3] [NAMES]
 
 It fails on a traceback or on wrong numbers.
 """
@@ -24,7 +24,7 @@ _SLOW_IMPORTS = (  # made once, before the forks
 )
 
 
-def walk(names):
+def walk(names, settings):
     """Yields each name with its result. Each trial has a process of its own."""
     from tests.architectures.trial import Result
 
@@ -35,7 +35,7 @@ def walk(names):
     for name in names:
         receiver, sender = context.Pipe(duplex=False)
         with tempfile.TemporaryDirectory() as folder, receiver:
-            process = context.Process(target=_isolated, args=(name, Path(folder), sender))
+            process = context.Process(target=_isolated, args=(name, Path(folder), settings, sender))
             process.start()
             sender.close()
             try:
@@ -49,13 +49,13 @@ def walk(names):
         yield name, result
 
 
-def _isolated(name, folder, sender):
+def _isolated(name, folder, settings, sender):
     from tests.architectures.trial import trial
 
     with open(folder / "log", "w") as log:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(log.fileno(), stream.fileno())
-        sender.send(trial(name, folder))
+        sender.send(trial(name, folder, **settings))
 
 
 def summary(results):
@@ -78,14 +78,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="model types, such as qwen3; by default all")
     parser.add_argument("--verbose", action="store_true", help="show why one cannot be built")
+    parser.add_argument("--tuning", default="lora")
+    parser.add_argument("--deepspeed", default="zero2")
     given = parser.parse_args()
     os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="")
     from tests.architectures.tiny import CLASSES
 
     if unknown := [name for name in given.names if name not in CLASSES]:
         parser.error(f"transformers generates text from no model of the type {unknown[0]}")
-    results = {}
-    for name, result in walk(given.names or sorted(CLASSES)):
+    results, settings = {}, {"tuning": given.tuning, "deepspeed": given.deepspeed}
+    for name, result in walk(given.names or sorted(CLASSES), settings):
         results[name], detail = result, result.detail.strip()
         if result.outcome == "not built" and not given.verbose:
             detail = detail.splitlines()[-1]

@@ -30,7 +30,7 @@ def assert_sampled_from(folder, run, step):
 @pytest.mark.parametrize(
     ("name", "deepspeed"),
     [
-        ("qwen3_5_moe", "zero2"),
+        ("qwen3_5_moe", "zero3"),
         *(
             pytest.param(x, zero, marks=pytest.mark.long)
             for x in LONG
@@ -57,7 +57,7 @@ def test_it_has_every_tensor_of_the_base_and_only_text_is_trained(
     assert after.keys() == before.keys()
     changed = [key for key in before if not torch.equal(before[key], after[key])]
     assert not [key for key in changed if "vis" in key or "audio" in key or "mtp" in key]
-    assert all(any(part in key for key in changed) for part in ("embed", "norm", "mlp"))
+    assert all(any(part in key for key in changed) for part in ("embed", "norm", "att"))
     assert (run / "model" / "preprocessor_config.json").is_file()
     assert (run / "model" / "config.json").read_text() == config
     assert_sampled_from(run / "checkpoint-1", run, 2)
