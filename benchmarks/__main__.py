@@ -61,11 +61,15 @@ def benchmarks(
     trainable = "--trainable --repeats=1 --tokens=1024 --hidden-size=512"
     once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
     deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
+    full = *deep[:-1], "--lora-rank=0"
     group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
     group += (f"reward_function={Path(__file__).with_name('reward.py')}:arbitrary",)
     return {
         "step-deep": lambda: Benchmark(
             {"ours": step(*deep, size="deep"), "trl": trl("sampled_token", *deep, size="deep")}
+        ),
+        "step-deep-full": lambda: Benchmark(
+            {"ours": step(*full, size="deep"), "trl": trl("sampled_token", *full, size="deep")}
         ),
         "decoding": lambda: Benchmark(
             {s: ["-m", "benchmarks.decoding", model("deep"), s] for s in ("products", "ours")}
