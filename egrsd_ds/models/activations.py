@@ -50,6 +50,14 @@ def working_bytes(config: Any, itemsize: int, layers: int, tokens: int, device: 
     return tokens * per_token + workspace_bytes(device)
 
 
+def room_for_gradients(sizes: Sequence[int], ranks: int) -> int:
+    """Bytes that a backward pass may allocate for the gradients of tensors of these sizes.
+
+    That is a rank's fp32 share, and the largest gradient twice, as tied embeddings have it.
+    """
+    return torch.float32.itemsize * (sum(sizes) // ranks + 2 * max(sizes))
+
+
 def keepable_bytes(free: float, working: float, tokens: int, device: str) -> float:
     return 0 if tokens > LONG_PASS[device] else max(_SPARE_SHARE * (free - working), 0)
 

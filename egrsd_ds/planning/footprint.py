@@ -14,6 +14,7 @@ class Footprint:
     gathered: float  # by ZeRO-3, during any pass
     arriving: float = 0  # beside that: the embedding, or the buffer in which a layer comes
     moments: float  # Adam's, which are part of `resident` only from the first update
+    reserved: float = 0  # of the free memory, which kept activations leave to the gradients
     gradient: Parts  # from the first backward pass to the last
     # Beside that, as the backward pass goes through the model:
     output_gradient: float = 0  # while the head's tiles are there

@@ -2,6 +2,7 @@
 
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.models import model_files, shard_files
+from egrsd_ds.models.activations import room_for_gradients
 from egrsd_ds.models.storage import disk_use
 from egrsd_ds.planning.footprint import Footprint
 from egrsd_ds.planning.parts import (
@@ -52,7 +53,8 @@ def full_footprint(
     }
     output = sizes.output * itemsize
     distribution = teacher and settings.method.spec.teacher_output == "distribution"
-    gathered_output, layer = output * stage.gathers, sizes.layer * itemsize * stage.gathers
+    layer = sizes.layer * itemsize * stage.gathers
+    copied = zero.stage == 3  # outside its passes, it copies what it gathers even on one rank
     # An embedding of its own is gathered in the place of a layer, going forward and going back.
     embedding = max(sizes.embedding * itemsize * stage.gathers * (not sizes.tied) - layer, 0)
     last = larger(stage.reducing(sizes.embedding), {GRADIENTS: 2 * output * sizes.tied})
@@ -71,6 +73,7 @@ def full_footprint(
         gathered=stage.gathered(),
         arriving=max(layer, embedding),
         moments=total(moments),
+        reserved=room_for_gradients(sizes.tensors, zero.ranks),
         gradient=stage.gradient(),
         output_gradient=output * (2 if settings.method.kl_coef else 1),  # one for each term
         after_head={GRADIENTS: output} if sizes.tied else stage.reducing(sizes.output),
@@ -78,11 +81,11 @@ def full_footprint(
         in_layers=added(stage.in_layer(), {GRADIENTS: output * sizes.tied}),
         at_embedding=added(last, {WEIGHTS: embedding}),
         other_heads={
-            TEACHER: gathered_output * bool(distribution),
-            BASE: gathered_output * settings.needs_base,
+            TEACHER: output * copied * bool(distribution),
+            BASE: output * copied * settings.needs_base,
         },
         update=stage.update(),
-        save={FILES: files, WEIGHTS: module * stage.gathers},
+        save={FILES: files, WEIGHTS: module * copied},
         handover={WEIGHTS: layer, VLLM: module * (1 + 1 / split)},
         start=start,
         host=added(dict.fromkeys(sets, offloaded_set), host, parked),
@@ -144,9 +147,9 @@ class _Stage2:
         return bucket + min(entries, self.share + self.zero.bucket) * (joined + FP32 * self.widens)
 
     def in_layer(self) -> Parts:
-        """A tensor is reduced when the next one's gradient has come."""
-        tensor = self.sizes.layer_tensor
-        return added(self.reducing(tensor), {GRADIENTS: tensor * self.itemsize})
+        """A layer's gradients are held back until they have all come, and copied as they go."""
+        held = {GRADIENTS: self.sizes.layer * self.itemsize}
+        return added(self.reducing(self.sizes.layer_tensor), held)
 
     def update(self) -> Parts:
         return self.exchanging(FP32 * self.share + _FP64 * self.piece)
@@ -186,6 +189,9 @@ class _Stage1(_Stage2):
     def reducing(self, entries: int) -> Parts:
         """It is only added to the earlier micro-batches'."""
         return {GRADIENTS: entries * self.itemsize}
+
+    def in_layer(self) -> Parts:
+        return self.reducing(self.sizes.layer_tensor)
 
     def update(self) -> Parts:
         # It copies each tensor that its share touches, and then the share, which it widens.
@@ -271,7 +277,7 @@ class _Stage3(_Stage2):
     def start(self) -> tuple[Parts, float]:
         """The check before step 1 gathers all that is in no layer, and a layer with its buffer."""
         shards, away = self.share * self.itemsize, self.zero.on_gpu and self.zero.offloads("param")
-        checked = (self.sizes.beside_layers + self.sizes.layer) * self.itemsize * self.gathers
+        checked = (self.sizes.beside_layers + self.sizes.layer) * self.itemsize
         return {WEIGHTS: shards * (not away) + checked}, shards
 
     def traffic(self) -> Traffic:

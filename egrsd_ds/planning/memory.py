@@ -254,7 +254,8 @@ class _Step:
         needed, tokens = self.passes(self.per_token), self.work.micro_batch(self.work.student)
         if not self.settings.layout.activation_checkpointing or self.zero.stage == 3:
             return needed, float(self.settings.layout.activation_checkpointing)
-        room = keepable_bytes(self.free, self.working(tokens), tokens, self.device)
+        free = self.free - self.trained.reserved
+        room = keepable_bytes(free, self.working(tokens), tokens, self.device)
         share = min(room / (tokens * self.all_kept.kept), 1)
         kept = self.passes(self.all_kept)
         gaps = needed.get(GAPS, 0), kept.get(GAPS, 0)

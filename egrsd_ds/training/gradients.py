@@ -10,10 +10,9 @@ from torch import Tensor, nn
 from egrsd_ds.config.deepspeed_json import stated
 from egrsd_ds.errors import UserError
 from egrsd_ds.internals import deepspeed as deepspeed_internals
+from egrsd_ds.models.activations import room_for_gradients
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.trainable import Trainable
-
-_FP32 = 4
 
 # Each of these keeps another copy of the weights or another optimizer, which a teacher's pass
 # would not replace, or a checkpoint not hold. With them are the values that mean "off".
@@ -27,12 +26,9 @@ _NOT_FOR_SHARDS = {
 
 
 def gradient_bytes(trainable: Trainable, ranks: int) -> int:
-    """What a backward pass may allocate for gradients, and kept activations must leave free.
-
-    That is a rank's fp32 share, and the largest gradient twice, as tied embeddings have it.
-    """
+    """What kept activations must leave free."""
     sizes = [weight.numel() for weight in trainable.parameters().values()]
-    return _FP32 * (sum(sizes) // ranks + 2 * max(sizes)) if trainable.shards_gradients else 0
+    return room_for_gradients(sizes, ranks) if trainable.shards_gradients else 0
 
 
 class WholeGradients:
