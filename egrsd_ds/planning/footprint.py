@@ -22,6 +22,7 @@ class Footprint:
     in_layers: Parts = field(default_factory=dict)
     at_embedding: Parts = field(default_factory=dict)
     other_heads: Parts = field(default_factory=dict)  # the teacher's and the base model's
+    on_heap: float = 0  # what a pass makes and frees, in tensors that glibc takes from its heap
     update: Parts
     save: Parts
     handover: Parts  # to vLLM

@@ -3,6 +3,7 @@
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.models import model_files, shard_files
 from egrsd_ds.models.activations import room_for_gradients
+from egrsd_ds.models.heap import HEAP_LIMIT
 from egrsd_ds.models.storage import disk_use
 from egrsd_ds.planning.footprint import Footprint
 from egrsd_ds.planning.parts import (
@@ -68,6 +69,8 @@ def full_footprint(
     traffic = stage.traffic()
     start, host_at_start = stage.start()
     displaced = share * itemsize  # the student, while a parked set takes its place
+    # Each tensor has a gradient, and under ZeRO-3 a gathered copy and a place in a layer's buffer.
+    small = sum(n * itemsize for n in sizes.tensors if n * itemsize < HEAP_LIMIT)
     return Footprint(
         resident=added(dict.fromkeys(sets, one_set), device),
         gathered=stage.gathered(),
@@ -84,6 +87,7 @@ def full_footprint(
             TEACHER: output * copied * bool(distribution),
             BASE: output * copied * settings.needs_base,
         },
+        on_heap=small * (1 + stage.gathers * (1 + (layer < HEAP_LIMIT))),
         update=stage.update(),
         save={FILES: files, WEIGHTS: module * copied},
         handover={WEIGHTS: layer, VLLM: module * (1 + 1 / split)},

@@ -184,7 +184,7 @@ class _Step:
         return added(parts, {OPTIONAL: max(min(wanted, room), 0)})
 
     def update(self) -> Parts:
-        return added(self.ungathered, self.trained.update)
+        return added(self.ungathered, self.trained.update, {GAPS: self.weights_gaps})
 
     def vllm_rows(self, spare: float) -> int:
         fit = 1 + int(max(spare, 0) * self.settings.vllm.tensor_parallel / self.row)
@@ -296,7 +296,12 @@ class _Step:
         neighbouring holes have merged. So the heap grows with what a layer makes, alive or not.
         """
         made, alive = (on_heap(x, tokens) for x in (per_token.made, per_token.at_peak))
-        return 0 if self.on_gpu else max(_HEAP_GROWTH * made - alive, 0)
+        return 0 if self.on_gpu else max(_HEAP_GROWTH * made - alive, 0) + self.weights_gaps
+
+    @property
+    def weights_gaps(self) -> float:
+        """Those of full weights. They grow with the number of layers, and outlast the pass."""
+        return 0 if self.on_gpu else _HEAP_GROWTH * self.trained.on_heap
 
     def states(self, tokens: int) -> float:
         return tokens * self.config.hidden_size * self.itemsize
