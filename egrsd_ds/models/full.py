@@ -16,6 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from egrsd_ds.errors import UserError
 from egrsd_ds.head.output import Head
 from egrsd_ds.internals.deepspeed import whole_shape
 from egrsd_ds.models.checkpoint_state import FORMAT_VERSION, PUBLISHED, SHARDS, model_files
@@ -67,6 +68,7 @@ class FullWeights:
         teacher: str | None = None,
         needs_base: bool = False,
     ) -> None:
+        _require_trainable_layers(policy)
         self._policy, self._world, self._schedule = policy, world, teacher
         self._base_is_resident = needs_base or teacher == "frozen"
         self._files = ModelFiles(policy, source, world)
@@ -203,3 +205,13 @@ class FullWeights:
         output = self._policy.output
         with self._running_on(kept), gathered(output.parameters()):
             return output.forward(torch.empty(0), detached)  # past ZeRO-3's hooks on a call
+
+
+def _require_trainable_layers(policy: Policy) -> None:
+    """A reversible model runs its layers with autograd off, and has a backward pass of its own."""
+    layers = set(policy.layers())
+    names = {name for name, module in policy.model.named_modules() if module in layers}
+    if names and policy.called is not None and names.isdisjoint(policy.called):
+        raise UserError(
+            f"{type(policy.model).__name__} is not supported: no gradient reaches its layers."
+        )
