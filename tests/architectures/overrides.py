@@ -113,7 +113,6 @@ _NEEDED = {
 
 # Kinds of layer that releases have, and that the default lacks or has only past its fourth layer.
 _FEATURES = {
-    "axk2": {"index_n_heads": 32},  # with its own 16, ties make its logits depend on later text
     "bamba": {"attn_layer_indices": [1, 3]},
     "deepseek_v4": {"compress_rates": {"heavily_compressed_attention": WINDOW}, "index_topk": 6},
     "falcon": {"alibi": True},
@@ -134,7 +133,12 @@ _FEATURES = {
     "mllama_text_model": {"cross_attention_layers": [1]},
     "rwkv": {"rescale_every": 2},
     "xlm": {"causal": True},
-    "youtu": {"pad_token_id": None},  # transformers zeroes that embedding each time that it loads
 }
 
-OVERRIDES = _NEEDED | _FEATURES
+
+# Without these, transformers disagrees with itself, and so is no oracle.
+_QUIRKS = {
+    "axk2": {"index_n_heads": 32},  # with its own 16, ties make its logits depend on later text
+    "youtu": {"pad_token_id": None},  # transformers zeroes that embedding each time that it loads
+}
+OVERRIDES = _NEEDED | _FEATURES | _QUIRKS
