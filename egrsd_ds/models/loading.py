@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError
+from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
 from transformers.utils import logging as transformers_logging
 
 from egrsd_ds.config.model import ModelSettings
@@ -79,6 +80,13 @@ def load_model(source: ModelSource, name: str, dtype: torch.dtype) -> Any:
         raise UserError(f"The weights of {name} are damaged: {error}") from error
     except ImportError as error:
         raise UserError(f"{name} needs another package: {first_line(error)}") from error
+    except RuntimeError as error:
+        if not (is_deepspeed_zero3_enabled() and "weight conversion" in str(error)):
+            raise
+        raise UserError(
+            f"transformers cannot load {name} in shards. Use --deepspeed zero2.\n"
+            f"Cause: {first_line(error)}"
+        ) from error
     if missing := sorted(report["missing_keys"]):
         raise UserError(
             f"{name} has no weights for {missing[0]} ({len(missing)} tensors in all), "

@@ -48,8 +48,8 @@ def stored_tensors(policy: Policy) -> Stream:
 
 def _as_stored(model: Any, tensors: Mapping[str, Tensor]) -> Stream:
     with gathered(tensors.values()):
-        whole = {name: tensor.detach() for name, tensor in tensors.items()}
-    yield from revert_weight_conversion(model, whole).items()
+        whole = revert_weight_conversion(model, {k: x.detach() for k, x in tensors.items()})
+    yield from whole.items()
 
 
 class ModelFiles:
