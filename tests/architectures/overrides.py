@@ -135,4 +135,10 @@ _FEATURES = {
     "xlm": {"causal": True},
 }
 
-OVERRIDES = _NEEDED | _FEATURES
+
+# Without these, transformers disagrees with itself, and so is no oracle.
+_QUIRKS = {
+    "axk2": {"index_n_heads": 32},  # with its own 16, ties make its logits depend on later text
+    "youtu": {"pad_token_id": None},  # transformers zeroes that embedding each time that it loads
+}
+OVERRIDES = _NEEDED | _FEATURES | _QUIRKS
