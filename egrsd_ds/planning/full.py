@@ -59,10 +59,9 @@ def full_footprint(
     # An embedding of its own is gathered in the place of a layer, going forward and going back.
     embedding = max(sizes.embedding * itemsize * stage.gathers * (not sizes.tied) - layer, 0)
     last = larger(stage.reducing(sizes.embedding), {GRADIENTS: 2 * output * sizes.tied})
-    files = max(
-        min(model_files.FILE_BYTES + max(sizes.tensors) * itemsize, sizes.weights * itemsize),
-        max(min(shard_files.FILE_BYTES, (3 * FP32 * share) + total(average)), FP32 * stage.piece),
-    )
+    model_file = min(model_files.FILE_BYTES + max(sizes.tensors) * itemsize, stage.whole)
+    shard_file = min(shard_files.FILE_BYTES, 3 * FP32 * share + total(average))
+    shard_file = max(shard_file, FP32 * stage.piece)  # a piece is never divided
     # vLLM keeps a copy of each tensor, and builds its own part of the layer from those.
     module, split = sizes.largest_module * itemsize, settings.vllm.tensor_parallel
     broadcast = sizes.weights * itemsize * zero.others * (TEACHER in sets and zero.stage < 3)
@@ -89,11 +88,11 @@ def full_footprint(
         },
         on_heap=small * (1 + stage.gathers * (1 + (layer < HEAP_LIMIT))),
         update=stage.update(),
-        save={FILES: files, WEIGHTS: module * copied},
+        save=larger({FILES: shard_file}, {FILES: model_file, WEIGHTS: module * copied}),
         handover={WEIGHTS: layer, VLLM: module * (1 + 1 / split)},
         start=start,
         host=added(dict.fromkeys(sets, offloaded_set), host, parked),
-        host_peak=max(files, host_at_start, stage.host_update(), displaced),
+        host_peak=max(model_file, shard_file, host_at_start, stage.host_update(), displaced),
         traffic=Traffic(traffic.micro_batch, traffic.step + broadcast),
         offloaded_entries=share * zero.offloads("optimizer"),
         disk=disk_use(sizes.weights, itemsize, teacher, sizes.towers * itemsize),
