@@ -72,7 +72,7 @@ def test_a_large_model_is_written_in_parts_and_a_tied_copy_is_left_out(
     copy = {"lm_head.weight": before["model.embed_tokens.weight"].clone()}
     save_file(before | copy, base / "model.safetensors", {"format": "pt"})
     for module in (model_files, shard_files):
-        monkeypatch.setattr(module, "_FILE_BYTES", 100_000)
+        monkeypatch.setattr(module, "FILE_BYTES", 100_000)
     train(**TWO_STEPS, model=base, output_dir=run)
 
     index = json.loads((run / "model" / "model.safetensors.index.json").read_text())
