@@ -44,7 +44,6 @@ def deepspeed_file(name, folder):
     ("file", "tied", "given"),
     [
         ("zero2", True, {"method": "opsd", "teacher": "ema"}),
-        ("zero3", False, {"method": "reinforce", "kl_coef": 0.1}),
         *(
             pytest.param(*case, marks=LONG)
             for case in [
@@ -52,6 +51,7 @@ def deepspeed_file(name, folder):
                 ("zero1", True, {"dtype": "bfloat16", "teacher": "copy"}),
                 ("zero2", False, {"dtype": "bfloat16", "teacher": "ema"}),
                 ("zero2_offload", False, {"teacher": "frozen"}),
+                ("zero3", False, {"method": "reinforce", "kl_coef": 0.1}),
                 ("zero3", True, {"dtype": "bfloat16", "method": "opsd", "teacher": "ema"}),
                 ("zero3_offload", True, {"teacher": "ema"}),
             ]
