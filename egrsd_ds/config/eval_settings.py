@@ -122,7 +122,8 @@ def _as_trained(layers: Sequence[Layer], recipe: str | None) -> dict[str, Any]:
     values = merged.values
     model = values.get("model")
     if model and not is_in_memory(model) and is_full(training_config(model)):
-        raise UserError(f"--model {model} is a run. Use --model {Path(model, MODEL)}, or --run.")
+        own = Path(model, MODEL)
+        raise UserError(f"--model {model} is a run. Use --model {own}. Or use --run {model}.")
     if (folder := trained_folder(model)) is None:
         return {}
     if values.get("run") or flags.get("adapter"):

@@ -47,8 +47,8 @@ _DIFFERENCES = {
         "`--tuning` is lora or full. An adapter has no dropout, and `--lora-rank` sets its size."
     ),
     ("resume_from_checkpoint",): (
-        "`--resume` goes on from the newest checkpoint in `--output-dir`. `--adapter`, or for full "
-        "weights `--model`, starts a new run from any other."
+        "`--resume` goes on from the newest checkpoint in `--output-dir`. `--adapter` starts a new "
+        "run from any other. For full weights, `--model` does."
     ),
     ("beta",): (
         "`--kl-coef` weighs the KL penalty towards the base model. `--jsd-beta` is the mix of "
