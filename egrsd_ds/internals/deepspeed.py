@@ -66,6 +66,18 @@ def sum_gradients_in_place(optimizer: Any) -> None:
     optimizer._use_compact_grad_partition_buffer = lambda group: True
 
 
+def update_fp32_in_place(optimizer: Any, rank: int) -> None:
+    """Have ZeRO-1 or 2 update weights that are in fp32 where they lie, as ZeRO-3 does.
+
+    It would keep a second fp32 copy of this rank's share. Call this before the first step.
+    """
+    shares = (group[rank] for group in optimizer.parallel_partitioned_bit16_groups)
+    for master, share in zip(optimizer.single_partition_of_fp32_groups, shares, strict=True):
+        if master.dtype == share.dtype and not optimizer.cpu_offload:
+            master.data = share.data
+    optimizer._link_all_hp_params()
+
+
 def has_parked_gradient(weight: Any) -> bool:
     """Whether ZeRO-1 has moved the gradient out of `.grad`, to add it up in another dtype."""
     return getattr(weight, "grad_accum", None) is not None

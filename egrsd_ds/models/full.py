@@ -102,7 +102,7 @@ class FullWeights:
 
     @contextmanager
     def holding(self, snapshot: Parked) -> Iterator[None]:
-        # The optimizer's copy is no way back: in fp32, ZeRO-3 lets it share this very memory.
+        # The optimizer's copy is no way back: in fp32 it is this very memory.
         earlier = self.snapshot()
         self._partition.spread(snapshot.pieces, self._student)
         try:

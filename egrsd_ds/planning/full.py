@@ -119,7 +119,7 @@ class _Stage2:
     def optimizer(self) -> tuple[Parts, Parts]:
         """On the device and in main memory, but for Adam's moments."""
         if not self.offloaded:
-            return {OPTIMIZER: FP32 * self.share}, {}
+            return {OPTIMIZER: FP32 * self.share * self.widens}, {}  # fp32 is updated in place
         # The weights come back through a buffer, and each side has room for the largest gradient.
         largest, held = max(self.sizes.tensors), self.zero.on_host
         master = held("optimizer", [self.share], FP32)

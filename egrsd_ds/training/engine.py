@@ -163,6 +163,8 @@ class Engine:
         # Stage 1 divides only the optimizer's state.
         kind = ShardedGradients if trainable.shards_gradients and self.stage > 1 else WholeGradients
         self.deepspeed = _initialize(policy, self._adam, kind.configured(config))
+        if trainable.shards_gradients and self.stage < 3:
+            deepspeed_internals.update_fp32_in_place(self.deepspeed.optimizer, world.rank)
         self._gradients = kind(self.deepspeed, policy, self._parameters, self.stage)
 
     @property
