@@ -3,5 +3,5 @@ extends: recipe.yaml
 tuning: full
 learning_rate: 5e-5
 
-# With one rollout for each problem, full weights settle on naming the city whatever was asked.
+# With one rollout for each problem, full weights get no further than a guess among the facts.
 advantage: group
