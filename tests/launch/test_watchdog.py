@@ -150,6 +150,7 @@ def test_every_survivor_names_the_rank_that_died(group, tmp_path):
         assert "lost contact with rank 2 on " in (tmp_path / rank).read_text().splitlines()[-1]
 
 
+@pytest.mark.long
 def test_a_healthy_job_says_nothing_even_when_rank_0_exits_long_before_the_others(tmp_path):
     script = """
 liveness.SECONDS_BEFORE_NOTICE = 100

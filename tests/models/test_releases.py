@@ -133,7 +133,7 @@ class TestOnTwoRanks:
             assert reached == {True, False}
 
 
-@pytest.mark.parametrize("deepspeed", ["zero2", "zero3"])
+@pytest.mark.parametrize("deepspeed", ["zero2", pytest.param("zero3", marks=pytest.mark.long)])
 @pytest.mark.parametrize("name", ["qwen3_5_moe", "deepseek_v3", "gemma4", "mamba"])
 def test_bfloat16_stays_packed_and_close_to_float32(name, deepspeed, step_on, tmp_path, messages):
     settings = step_on(name) | {"method": "sft", "deepspeed": deepspeed}

@@ -88,6 +88,7 @@ def test_a_signal_lets_the_running_cells_save_and_starts_no_more(number):
     assert client().get_run(run_id_of(FOLDER)).info.status == "KILLED"
 
 
+@pytest.mark.long
 def test_a_real_cell_is_trained_evaluated_and_nested_under_the_sweep():
     words = ["--grid=dataset=./absent.jsonl,demo", "--max-steps=2", "--window=2", *SMALL]
     with pytest.raises(RunError, match=r"dataset=absent\.jsonl/log\.txt"):

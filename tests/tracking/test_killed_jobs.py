@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from egrsd_ds.tracking.tracker import client, run_id_of, send_pending
 
 JOB = """
@@ -42,6 +44,7 @@ def start(directory, folder, moment):
     )
 
 
+@pytest.mark.long
 def test_kills_and_a_race_to_create_the_store_leave_one_run_a_folder(tmp_path, monkeypatch):
     (tmp_path / "tmp").mkdir()
     job = start(tmp_path, "a", "while migrating")

@@ -167,7 +167,7 @@ class User:
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.long) for n in range(4, 40))]
+    "seed", [*range(2), *(pytest.param(n, marks=pytest.mark.long) for n in range(2, 40))]
 )
 def test_a_run_ends_as_the_unbroken_one_or_is_refused_untouched(seed, unbroken, workspace):
     rng = random.Random(seed)

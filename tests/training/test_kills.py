@@ -119,6 +119,7 @@ def test_closing_the_terminal_saves_every_finished_step(tmp_path):
     finish_and_compare(folder, 0)
 
 
+@pytest.mark.long
 def test_under_nohup_a_hangup_is_still_ignored(tmp_path):
     before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
