@@ -4,8 +4,10 @@ import json
 import resource
 import shutil
 import signal
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -15,6 +17,7 @@ from transformers.models.qwen3.modeling_qwen3 import Qwen3MLP
 from egrsd_ds import RunError, UserError, resolve_training, train
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json
 from egrsd_ds.models import storage
+from egrsd_ds.models.teacher import Teacher
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.world import World
 from tests.full.runs import EMA, RUN, assert_same_update, shards, stored
@@ -142,15 +145,25 @@ def test_a_stale_sampler_stops_the_run_before_its_update(given, unbroken, tmp_pa
 @pytest.mark.parametrize("with_gradient", [False, True])
 def test_a_rank_that_runs_out_of_memory_saves_the_student(with_gradient, given, unbroken, tmp_path):
     """The pass fails with a layer gathered, in the teacher's weights or in the student's."""
-    done = []
+    done, scores = [], Teacher.scores
 
     def exhaust(module, inputs):
-        chosen = isinstance(module, Qwen3MLP) and torch.is_grad_enabled() == with_gradient
-        if done and chosen and inputs[0].shape[1] > (1 if with_gradient else 60):
+        if isinstance(module, Qwen3MLP):
             raise torch.OutOfMemoryError("out of memory")
 
+    def scoring(*arguments):
+        if done and not with_gradient:
+            faults.enter_context(register_module_forward_pre_hook(exhaust))
+        return scores(*arguments)
+
+    def exhaust_student(module, inputs):
+        if done and torch.is_grad_enabled():
+            exhaust(module, inputs)
+
     given = given | {"save_steps": 0, "output_dir": tmp_path, "deepspeed": "zero3"}
-    with register_module_forward_pre_hook(exhaust), pytest.raises(RunError, match="memory"):
+    with ExitStack() as faults, pytest.raises(RunError, match="memory"):
+        faults.enter_context(patch.object(Teacher, "scores", scoring))
+        faults.enter_context(register_module_forward_pre_hook(exhaust_student))
         train(**given, callbacks=lambda step, _: done.append(step))
     saved = (stored(run / "checkpoint-1") for run in (tmp_path, unbroken))
     assert relative_distance(*saved) < 1e-6

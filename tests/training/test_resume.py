@@ -123,8 +123,8 @@ def test_the_model_may_move_but_not_change(runs, half, tmp_path):
 
 def test_a_newer_format_is_refused_not_taken_for_damage(half):
     path = half / "checkpoint-2" / "state.json"
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
-    with pytest.raises(UserError, match="format version 2"):
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+    with pytest.raises(UserError, match="format version 3"):
         train(**RUN, output_dir=half, resume=True)
 
 
