@@ -161,3 +161,15 @@ class LoopSettings(Section):
         "Nats a token from the base model at which the guard reports drift; 0 ignores drift.",
         at_least=0,
     )
+
+
+def most_checkpoints(loop: LoopSettings, done: int, last: int, present: int = 0) -> int:
+    """How many checkpoints beside the `present` ones a run's folder will hold at once, at most."""
+    if done >= last:
+        return 0
+    between = (last - 1) // loop.save_steps - done // loop.save_steps if loop.save_steps else 0
+    if loop.keep_checkpoints is None:
+        return between + 1
+    # A new one is written before an old one goes, and the guard may spare another.
+    most = loop.keep_checkpoints + 1 + loop.guard
+    return min(between + 1, max(most - present, 1))

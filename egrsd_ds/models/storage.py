@@ -8,7 +8,6 @@ import uuid
 from dataclasses import dataclass
 from pathlib import Path
 
-from egrsd_ds.config.training import LoopSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.trainable import MOMENTS
 from egrsd_ds.tracking.files import write_atomic, writing
@@ -34,18 +33,6 @@ def disk_use(parameters: int, itemsize: int, teacher: str | None, untrained_byte
     moving = {"ema": _FP32, "copy": itemsize}.get(teacher or "", 0)
     model = parameters * itemsize + untrained_bytes
     return DiskUse(model + parameters * ((1 + len(MOMENTS)) * _FP32 + moving), model)
-
-
-def most_checkpoints(loop: LoopSettings, done: int, last: int, present: int = 0) -> int:
-    """How many checkpoints beside the `present` ones a run's folder will hold at once, at most."""
-    if done >= last:
-        return 0
-    between = (last - 1) // loop.save_steps - done // loop.save_steps if loop.save_steps else 0
-    if loop.keep_checkpoints is None:
-        return between + 1
-    # A new one is written before an old one goes, and the guard may spare another.
-    most = loop.keep_checkpoints + 1 + loop.guard
-    return min(between + 1, max(most - present, 1))
 
 
 def require_shared(folder: Path, world: World) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from egrsd_ds.config.fields import flag
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.models.storage import most_checkpoints
+from egrsd_ds.config.training import most_checkpoints
 from egrsd_ds.planning.parts import GB, PARTS, USABLE_SHARE, Estimate
 from egrsd_ds.planning.speed import micro_batch_traffic
 from egrsd_ds.planning.suggestions import ALTER_THE_RESULT, Suggestion

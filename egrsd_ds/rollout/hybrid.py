@@ -59,19 +59,26 @@ class HybridSampler(ColocatedSampler):
         self._sharded, self._alone = is_sharded(policy), trainable is None
         self._published = trainable.student() if trainable else None
         self._shelf = Shelf()
+        self._holding: ExitStack | None = None  # the published weights, during `wait`
 
     def publish(self, weights: Weights | ModelWeights | None, version: int) -> None:
         self._shelf.limit(0)
         super().publish(weights, version)
 
     def wait(self, stop: Callable[[], bool] = bool, advance: Advance = no_episodes) -> None:
+        if self._holding is not None:  # a future's callback is waiting for another
+            return super().wait(stop, advance)
         try:
-            with self._running(self._published):  # here, since it may take every rank, busy or not
+            with ExitStack() as self._holding:  # here, since it may take every rank, busy or not
+                self._holding.enter_context(self._running(self._published))
                 super().wait(stop, advance)
         finally:
+            self._holding = None
             self._shelf.limit(0)  # the trainer needs the memory, and will change the weights
 
     def _adopt(self, weights: Weights | ModelWeights | None) -> None:
+        if self._holding is not None:
+            self._holding.close()
         if self._alone:
             if isinstance(self._trainable, LoraAdapter):
                 self._trainable.remove()
@@ -81,6 +88,8 @@ class HybridSampler(ColocatedSampler):
                 assert isinstance(weights, Weights), "another model needs a sampler of its own"
                 weights = self._trainable = LoraAdapter.from_weights(self._policy, weights)
         self._published = weights
+        if self._holding is not None:
+            self._holding.enter_context(self._running(weights))
 
     def _on_any_rank(self, flag: bool) -> bool:
         # Under ZeRO-3 each pass gathers weights from every rank, so they all pass in step.

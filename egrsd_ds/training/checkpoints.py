@@ -13,10 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from egrsd_ds.config.run_folder import ADAPTER, MODEL, checkpoint_folders
-from egrsd_ds.config.training import LoopSettings
+from egrsd_ds.config.training import LoopSettings, most_checkpoints
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.checkpoint_state import DAMAGE, STATE, check_files, read_state, sealed
-from egrsd_ds.models.storage import most_checkpoints
 from egrsd_ds.tracking.staged_folder import StagedFolder, staged
 
 if TYPE_CHECKING:
