@@ -16,7 +16,7 @@ from tests.support.runs import (
     run_several,
 )
 
-pytestmark = pytest.mark.xdist_group("layouts")
+pytestmark = [pytest.mark.xdist_group("layouts"), pytest.mark.long]
 
 # An odd batch, so that the ranks' shares differ. At this temperature entropies pass 1 nat, and
 # the gate depends on the largest of the whole batch.
