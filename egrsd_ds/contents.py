@@ -74,7 +74,7 @@ def training_contents(settings: TrainSettings) -> Contents:
     if template := settings.prompts.chat_template:
         contents["chat_template"] = {"its text": template_digest(template)}
     if adapter := settings.model.adapter:
-        contents["adapter"] = _adapter(adapter) if adapter_exists(adapter) else {}
+        contents["adapter"] = adapter_identity(adapter) if adapter_exists(adapter) else {}
     return contents
 
 
@@ -123,6 +123,8 @@ def trained_on(state: Mapping[str, Any]) -> dict[str, str]:
     """A digest of each input that a checkpoint's state records, by the setting that names it."""
     found = digests(state.get("contents", {})) | {"dataset": state["data"]}
     found |= {name: state[name] for name in ("model", "teacher_model") if state.get(name)}
+    if teachers := state.get("teachers"):
+        found["teachers"] = short_digest(teachers)
     if accepted := state.get("accepted_changes"):
         found["accepted_changes"] = ", ".join(accepted)
     return found
@@ -174,7 +176,8 @@ def _file_digest(file: Path) -> str:
     return hashlib.sha256(text).hexdigest()[:12]
 
 
-def _adapter(adapter: str) -> Identity:
+def adapter_identity(adapter: str) -> Identity:
+    """Of all that decides what an adapter does to its base."""
     config = read_adapter_config(adapter)
     scaling = json.dumps([config.get(name) or None for name in _SCALING], sort_keys=True)
     if isinstance(adapter, PythonObject):

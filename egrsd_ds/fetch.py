@@ -16,7 +16,7 @@ from egrsd_ds.errors import Unreachable, UserError
 from egrsd_ds.evaluation.benchmarks import KNOWN, known_name, load_benchmarks
 from egrsd_ds.models.architecture import PROCESSOR_FILES
 from egrsd_ds.models.source import loading, locate, open_source
-from egrsd_ds.models.teacher_model import teacher_settings
+from egrsd_ds.models.teacher_model import settings_of_teacher
 from egrsd_ds.tools.opening import with_own_reward
 from egrsd_ds.training.inputs import retained_problems, training_problems
 
@@ -71,7 +71,8 @@ def _needs(job: TrainSettings | EvalSettings) -> Iterator[_Need]:
     if isinstance(job, TrainSettings) or job.target.includes_base or not job.has_full_weights:
         yield _Need("model", key, partial(_fetch_model, model))
     if isinstance(job, TrainSettings):
-        if teacher := teacher_settings(model, job.method):
+        for spec in (x for x in job.other_teachers if x.model and not x.is_adapter):
+            teacher = settings_of_teacher(model, spec.model or "", spec.revision)
             key = teacher.model, teacher.model_revision, None, teacher.trust_remote_code
             yield _Need("model", key, partial(_fetch_model, teacher))
         yield _Need("data", job.data, partial(training_problems, job))

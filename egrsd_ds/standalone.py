@@ -20,7 +20,7 @@ def open_sampler(settings: TrainSettings, weights: Weights | None = None) -> Ite
     from egrsd_ds.rollout.startup import choose_rollout, start_sampler
 
     world = join_world(settings.run.rank_timeout)
-    name = choose_rollout(settings.rollout.rollout, world)
+    name = choose_rollout(settings.rollout.wanted, world)
     source = open_source(settings.model, settings.prompts.chat_template)
     with ExitStack() as cleanup:
         sampler = start_sampler(

@@ -40,7 +40,8 @@ def preflight(settings: TrainSettings) -> str:
 
         settings, problems, verdicts = inputs.settings, datasets.problems, []
         logger.info("Trying %s\n%s", settings.model.model, layout_line(trainer.facts))
-        if settings.method.spec.samples:  # first, while no weight has changed
+        # The audit comes first, while no weight has changed.
+        if settings.method.spec.samples and settings.teacher_can_reply:
             parts = settings.teacher_prompts, trainer, grader, problems, job.stop
             verdicts = [as_text(examine(inputs, _SMALL, *parts))]
             verdicts.append("`egrsd audit` tries more problems, and every other reference.")
@@ -62,7 +63,8 @@ def _first_step(settings: TrainSettings, trainer: "Trainer", problems: Sequence[
     ]
     seconds, steps = metrics["time/step"], settings.optimizer.max_steps
     sampling = outcome.seconds["sample"]
-    total = (seconds - sampling) * steps + sampling * math.ceil(steps / len(batches))
+    together = 1 if settings.sampling.max_lag else len(batches)
+    total = (seconds - sampling) * steps + sampling * math.ceil(steps / together)
     phases = ", ".join(f"{phase} {spent:.1f}" for phase, spent in outcome.seconds.items())
     lines = [
         f"Rollouts  {', '.join([str(len(lengths)), *shares])}",
@@ -72,8 +74,8 @@ def _first_step(settings: TrainSettings, trainer: "Trainer", problems: Sequence[
         f"{timedelta(seconds=round(total))} for {steps} steps. A first step is slower.",
         f"Memory    {metrics['peak_memory_mb']:,.0f} MB at the peak",
     ]
-    if len(batches) > 1:
-        lines.append(f"Sampling  was for {len(batches)} steps, and the estimate allows for that")
+    if together > 1:
+        lines.append(f"Sampling  was for {together} steps, and the estimate allows for that")
     if "kept_mass" in metrics:
         lines.append(
             f"Sampler   keeps {metrics['kept_mass']:.0%} of the probability; the student's "

@@ -60,6 +60,11 @@ def audit(settings: TrainSettings | None = None, /, **given: Any) -> AuditResult
         settings = resolve_training(**given)
     elif given or not isinstance(settings, TrainSettings):
         raise UserError("Give audit() either a TrainSettings or settings by name, such as recipe=.")
+    if not settings.teacher_can_reply:
+        raise UserError(
+            "An audit has one teacher solve problems itself, so it does not work with --teachers "
+            "or --teacher-server. Audit each as a --teacher-model that runs here."
+        )
     wording = teacher_wording(settings, recipe)
     with start_job(settings.run, MEMORY_REMEDIES) as job:
         if settings.run.folder:  # refused before a model loads

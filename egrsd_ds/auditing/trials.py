@@ -89,7 +89,8 @@ class Trials:
         self._problems, self._size, self._replies, self._stop = problems, size, replies, stop
         plain = Reinforce(group_size=size)  # samples and grades, and prompts no teacher
         self._worker = replace(stepper.worker, method=plain, grader=grader, watch=GradingWatch(0))
-        self._scorer = TokenScorer(stepper.teacher, stepper.batcher, method.score_temperature)
+        (teacher,) = stepper.teachers.values()
+        self._scorer = TokenScorer(teacher, stepper.batcher, method.score_temperature)
         self._batch = self._sample(1, size)
         self._trajectories = {i: each.trajectory for i, each in self._batch.rollouts.items()}
         self._rollouts = self._attempts(self._batch)
@@ -206,7 +207,7 @@ class Trials:
         chosen = {index for indices in by_problem.values() for index in indices[: self._replies]}
         moving = self._settings.method.teacher in ("ema", "copy")
         weights = self._trainer.trainable.student() if moving else None
-        parts = self._worker, self._trainer.stepper.teacher, weights, self._stop
+        parts = self._worker, self._scorer.teacher, weights, self._stop
         return self._unless_stopped(teacher_replies(shown, chosen, *parts))
 
     def _attempts(self, batch: Batch) -> dict[int, Attempt]:

@@ -22,6 +22,7 @@ COMMANDS = {
     "export": "write a trained model on its own, with any adapter merged",
     "recipes": "list the named recipes",
     "plan": "estimate the memory and time that a run needs",
+    "servers": "print the command of a vLLM server for a run",
     "doctor": "test this machine before a long run",
     "fetch": "download a job's model, data and benchmarks, for use offline",
     "grade": "grade completions that are already written",

@@ -36,7 +36,10 @@ def deciding_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     idle = {s.name for name in _IDLE_SECTIONS for s in settings_of(sections[name])} | set(_IDLE)
     defaults = {name: declared.default for name, declared in TrainSettings.declared().items()}
     values = defaults | dict(settings)
-    if values["steps_per_generation"] == 1 and not values["correct_sampler_gap"]:
+    if (
+        values["steps_per_generation"] + values["max_lag"] == 1
+        and not values["correct_sampler_gap"]
+    ):
         idle.add("importance_cap")
     if is_full(values):
         idle.update(ADAPTER_SHAPE)

@@ -32,7 +32,7 @@ def named_by_content(results: Sequence[Result]) -> list[Result]:
     for name in OF_A_PROTOCOL:
         _rename(name, list(zip(protocols, evaluated, strict=True)))
     _rename("model", list(zip(models, evaluated, strict=True)))
-    for name in (*BY_CONTENT, "teacher_model"):
+    for name in (*BY_CONTENT, "teacher_model", "teachers"):
         _rename(name, list(zip(trainings, trained, strict=True)))
     # The data's digest is of the rows as a method reads them, so only like runs share it.
     alike = defaultdict(list)

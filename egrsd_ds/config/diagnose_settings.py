@@ -35,6 +35,7 @@ _SAMPLING_ONLY = (
     *("quick", "benchmark_dir", "benchmark_config", "benchmark_split", "solution_column"),
     *("problem_template", "answer_format", "reader"),
     *("eval_temperature", "eval_top_p", "eval_top_k", "stop_token", "rollout", "tensor_parallel"),
+    *("rollout_server", "server_timeout", "publish_dir"),
 )
 
 
@@ -135,6 +136,11 @@ def resolve_diagnosis(recipe: str | None = None, **given: Any) -> DiagnoseSettin
         ((source, {k: v for k, v in values.items() if k in declared}) for source, values in layers),
         declared,
     ).values
+    if trained.get("teachers") and not report.teacher_model:
+        raise UserError(
+            "This run had a teacher for each row, and a report is about one. Name it with "
+            "--teacher-model. An adapter must first be merged by `egrsd export`."
+        )
     # A method with no teacher drops the wording of one, and the report needs some.
     wording = {name: value for _, values in demo for name, value in values.items()}
     if _section(MethodSettings, trained).spec.teacher_output:

@@ -22,6 +22,10 @@ _REPLACES = {
     "student_template": ("wrap_chats",),
     "dataset": ("datasets", "dataset_weights"),
     "datasets": ("dataset",),
+    "rollout": ("rollout_server",),
+    "rollout_server": ("rollout",),
+    "teachers": ("teacher_model", "teacher_revision", "teacher_server"),
+    "teacher_model": ("teachers", "teacher_column"),
 }
 # And a setting on the left is dropped by a layer that changes the one on the right.
 _BELONGS_TO = {"reward_weights": "reward_funcs", "dataset_weights": "datasets"}

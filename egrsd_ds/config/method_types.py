@@ -74,6 +74,8 @@ class TeacherMethod(Method):
     copy_every: int = 50
     teacher_model: str | None = None
     teacher_revision: str | None = None
+    teachers: tuple[str, ...] | None = None
+    teacher_column: str | None = None
     reference: str = "solution"
     sibling_score: float = 1.0
     sibling_reasoning: bool = True

@@ -19,9 +19,11 @@ from egrsd_ds.config.method_types import (
     Method,
 )
 from egrsd_ds.config.prompts import TeacherPromptSettings
+from egrsd_ds.config.servers import named_teachers
 from egrsd_ds.errors import UserError
 
 DEFAULT_METHOD = "egrsd"
+NO_TEACHER_MODEL = "it needs --teacher-model, whose output layer is applied to the server's states"
 
 _NO_SOLUTION = ("concise", "feedback", "hindsight", "none")
 # A setting on the left is read only when the one on the right has one of these values.
@@ -36,7 +38,11 @@ _ONLY_WITH = {
     "feedback_template": ("reference", WITH_FEEDBACK),
 }
 # And these only when the other is given at all.
-_ONLY_BESIDE = {"mix_steps": "mix", "teacher_revision": "teacher_model"}
+_ONLY_BESIDE = {
+    "mix_steps": "mix",
+    "teacher_revision": "teacher_model",
+    "teacher_column": "teachers",
+}
 # Stored runs leave these empty where they are the method's own, so new ones must too.
 _UNSAID = ("advantage", "reference", "sampling_mask")
 
@@ -129,6 +135,14 @@ class MethodSettings(Section):
         None, "Another, frozen model as the teacher: a hub id, a folder, or `demo`."
     )
     teacher_revision: str | None = setting(None, "The teacher model's branch, tag or commit.")
+    teachers: tuple[str, ...] | None = setting(
+        None,
+        "A teacher for each row, as NAME=MODEL. The model may be an adapter on the student's "
+        "base, a server's URL, or MODEL@URL.",
+    )
+    teacher_column: str | None = setting(
+        None, "The column with each row's NAME. With --datasets, `dataset` is its set's name."
+    )
     reference: str | None = setting(
         None, "What the teacher is shown." + _usually("reference"), choices=REFERENCES
     )
@@ -165,6 +179,9 @@ class MethodSettings(Section):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        object.__setattr__(self, "teachers", self.teachers or None)
+        if named_teachers(self.teachers or ()) and not self.teacher_column:
+            raise UserError("--teachers needs --teacher-column, which names each row's teacher.")
         given = {name: value for name, value in vars(self).items() if value is not None}
         for name, reason in unread(given).items():
             raise UserError(f"{flag(name)} {given[name]} makes no sense here: {reason}.")
@@ -215,7 +232,7 @@ def typed_method(values: Mapping[str, Any]) -> Method:
         given.setdefault("group_size", GROUP_SIZE)
     if chosen.context == "hindsight":
         given.setdefault("feedback_template", HINDSIGHT_TEMPLATE)
-    if "teacher_model" in given:
+    if given.keys() & {"teacher_model", "teachers"}:
         given.setdefault("teacher", "frozen")
     return kind(**given)
 
@@ -245,6 +262,8 @@ def unread(values: Mapping[str, Any]) -> dict[str, str]:
                 reasons[key] = f"it needs {flag(switch)} {' or '.join(allowed)}"
         elif key in _ONLY_BESIDE and values.get(_ONLY_BESIDE[key]) is None:
             reasons[key] = f"it needs {flag(_ONLY_BESIDE[key])}"
+    if values.get("teacher_server") and not chosen.get("teacher_model"):
+        reasons["teacher_server"] = NO_TEACHER_MODEL
     if method.teacher_output is None:
         for declared in settings_of(TeacherPromptSettings):
             if values.get(declared.name, declared.default) != declared.default:

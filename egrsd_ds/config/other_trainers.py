@@ -39,9 +39,9 @@ _DIFFERENCES = {
     ("warmup_ratio",): "`--warmup-steps` takes a number of steps, not a share.",
     ("bf16", "fp16"): "`--dtype` chooses. A GPU gets bfloat16 by default, and there is no fp16.",
     ("attn_implementation", "attn_impl"): "`--attention` takes auto, flash, sdpa or native.",
-    ("use_vllm", "vllm_mode"): (
-        "`--rollout` chooses. vLLM runs inside each rank wherever it is installed on a GPU, and "
-        "there is no server mode."
+    ("use_vllm", "vllm_mode", "vllm_server_base_url", "vllm_server_host"): (
+        "vLLM runs inside each rank wherever it is installed on a GPU, unless `--rollout` says "
+        "otherwise. `--rollout-server` samples on `vllm serve` as it ships."
     ),
     ("use_peft", "train_type", "tuner_type", "lora_dropout"): (
         "`--tuning` is lora or full. An adapter has no dropout, and `--lora-rank` sets its size."

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from egrsd_ds.config.fields import Section, setting
+from egrsd_ds.config.servers import server_url
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,10 +25,21 @@ class SamplingSettings(Section):
         "Sample this many steps' rollouts in one go. The later steps get importance weights.",
         at_least=1,
     )
+    max_lag: int = setting(
+        0,
+        "Step n trains on rollouts from the weights after step n − 1 − this, with importance "
+        "weights, so that servers sample while training goes on.",
+        at_least=0,
+    )
     importance_cap: float = setting(2.0, "C: where importance weights are truncated.", at_least=1)
     correct_sampler_gap: bool = setting(
         False, "Give fresh rollouts importance weights too, for the sampler's rounding."
     )
+
+    @property
+    def steps_ahead(self) -> int:
+        """How many steps before its own a rollout may be sampled."""
+        return self.steps_per_generation - 1 + self.max_lag
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,11 +60,35 @@ class RolloutSettings(Section):
         above=0,
         below=1,
     )
+    rollout_server: tuple[str, ...] = setting(
+        (), "Sample on these `vllm serve` addresses. `egrsd servers` prints their command."
+    )
+    server_timeout: float = setting(
+        180.0,
+        "Seconds that a server may be silent before its work goes to the others, and that the "
+        "last one has to come back.",
+        above=0,
+    )
+    publish_dir: str | None = setting(
+        None,
+        "Where weights are written for the servers, which must see the same path. By default "
+        "--output-dir, or else the working folder.",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        urls = (server_url(given, "--rollout-server") for given in self.rollout_server if given)
+        object.__setattr__(self, "rollout_server", tuple(dict.fromkeys(urls)))
+
+    @property
+    def wanted(self) -> str:
+        """`server`, or else the value of --rollout."""
+        return "server" if self.rollout_server else self.rollout
 
 
 @dataclass(frozen=True, kw_only=True)
 class VllmSettings(Section):
-    """vLLM beside the trainer"""
+    """vLLM in training"""
 
     tensor_parallel: int = setting(1, "Ranks that share one copy of the model in vLLM.", at_least=1)
     vllm_sleep: str = setting(
@@ -61,3 +97,11 @@ class VllmSettings(Section):
         "the longest pass fits beside it.",
         choices=("auto", "always", "never"),
     )
+    teacher_server: str | None = setting(
+        None, "The `vllm serve` address that runs --teacher-model, of which we keep the last layer."
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        url = server_url(self.teacher_server, "--teacher-server") if self.teacher_server else None
+        object.__setattr__(self, "teacher_server", url)

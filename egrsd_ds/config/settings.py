@@ -12,12 +12,13 @@ from egrsd_ds.config.data import DataSettings
 from egrsd_ds.config.episodes import EpisodeSettings
 from egrsd_ds.config.evaluation import ProtocolSettings
 from egrsd_ds.config.fields import Section, Setting, settings_of
-from egrsd_ds.config.methods import MethodSettings
+from egrsd_ds.config.methods import NO_TEACHER_MODEL, MethodSettings
 from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.config.prompts import PromptSettings, TeacherPromptSettings, check_placeholders
 from egrsd_ds.config.reward import GradingSettings
 from egrsd_ds.config.rollout import RolloutSettings, SamplingSettings, VllmSettings
+from egrsd_ds.config.servers import TeacherSpec, named_teachers
 from egrsd_ds.config.training import (
     BatchSettings,
     LayoutSettings,
@@ -133,13 +134,15 @@ class TrainSettings(SectionGroup):
                 "--sampling-mask needs a sampler that keeps some tokens and drops others: a "
                 "--temperature above 0, with --top-k above 1 or --top-p below 1."
             )
+        if self.vllm.teacher_server and not method.teacher_model:
+            raise UserError(f"--teacher-server makes no sense here: {NO_TEACHER_MODEL}.")
         if method.spec.context == "none" and not (
-            method.teacher_model or self.teacher_prompts.has_context
+            self.other_teachers or self.teacher_prompts.has_context
         ):
             raise UserError(
                 f"With {'--reference none' if method.reference else method.method} the teacher "
                 "sees only the student's prompt, so it must be another model or be told more. Give "
-                "--teacher-model, --teacher-system-prompt or --teacher-examples."
+                "--teacher-model, --teachers, --teacher-system-prompt or --teacher-examples."
             )
         if method.spec.context == "feedback" and not self.grading.gives_feedback:
             raise UserError(
@@ -171,12 +174,26 @@ class TrainSettings(SectionGroup):
     @property
     def own_teacher(self) -> str | None:
         """How the teacher moves, if it is the trained model itself: frozen, ema or copy."""
-        return None if self.method.teacher_model else self.method.teacher
+        return None if self.other_teachers else self.method.teacher
+
+    @property
+    def other_teachers(self) -> list[TeacherSpec]:
+        """That of --teacher-model, or those of --teachers."""
+        method, server = self.method, self.vllm.teacher_server
+        if method.teacher_model:
+            return [TeacherSpec("", method.teacher_model, server, method.teacher_revision)]
+        return named_teachers(method.teachers or ())
+
+    @property
+    def teacher_can_reply(self) -> bool:
+        """Whether there is one teacher and it runs here, so that it can solve problems itself."""
+        return not (self.method.teachers or self.vllm.teacher_server)
 
     @property
     def needs_base(self) -> bool:
-        """Whether a term of the loss, beside the method's own, reads the untrained model."""
-        return bool(self.method.kl_coef or self.retention.retain)
+        """Whether the untrained model is read by an added term of the loss, or under an adapter."""
+        adapted = any(teacher.is_adapter for teacher in self.other_teachers)
+        return bool(self.method.kl_coef or self.retention.retain or adapted)
 
     @property
     def sampler_window(self) -> int:

@@ -43,10 +43,11 @@ def load_gradable(
     need_solution: bool = False,
     default_split: str = "train",
     episodes: EpisodeSettings | None = None,
+    teacher_column: str | None = None,
 ) -> ProblemSet:
     """`load_problems`, with the rows read as this grader and such episodes need them."""
     if grading.grader == "code":
-        return _load_code(settings, need_solution, default_split, episodes)
+        return _load_code(settings, need_solution, default_split, episodes, teacher_column)
     return load_problems(
         settings,
         need_answer=need_answer and not grading.custom,
@@ -54,6 +55,7 @@ def load_gradable(
         keep_row=grading.custom,
         default_split=default_split,
         episodes=episodes,
+        teacher_column=teacher_column,
     )
 
 
@@ -62,6 +64,7 @@ def _load_code(
     need_solution: bool,
     default_split: str,
     episodes: EpisodeSettings | None,
+    teacher_column: str | None,
 ) -> ProblemSet:
     if settings.dataset in ("demo", "demo-test"):
         raise UserError("The demo's problems have no tests, so --grader code needs a --dataset.")
@@ -77,6 +80,7 @@ def _load_code(
             default_split=default_split,
             adapt=reader.adapted,
             episodes=episodes,
+            teacher_column=teacher_column,
         )
     except UserError as error:
         if reader.origins["tests"] or not reader.faults:

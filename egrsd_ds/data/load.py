@@ -19,6 +19,7 @@ from egrsd_ds.config.episodes import EpisodeSettings
 from egrsd_ds.config.method_types import Method
 from egrsd_ds.data.cells import UnusableError, as_text, formula_errors
 from egrsd_ds.data.chat_rows import ChatReader
+from egrsd_ds.data.columns import find, heads, plain_name
 from egrsd_ds.data.fields import FieldReader
 from egrsd_ds.data.layouts import LayoutReader, Pending
 from egrsd_ds.data.location import Location, Row
@@ -82,13 +83,14 @@ def load_problems(
     default_split: str = "train",
     adapt: Callable[[Row], Row] | None = None,
     episodes: EpisodeSettings | None = None,
+    teacher_column: str | None = None,
 ) -> ProblemSet:
     """Read `settings.dataset`. Rows that lack what is needed are left out and reported.
 
     `keep_row` keeps every column, in `Problem.row`. `default_split` is read where there are
     several and the settings name none. `adapt` rewrites each row before it is read, and leaves one
     out by raising `UnusableError`. `episodes` may need `Problem.columns`, and may set the task
-    themselves.
+    themselves. `teacher_column` fills `Problem.teacher`, in the rows that have it.
     """
     if settings.dataset in ("demo", "demo-test"):
         from egrsd_ds.demo.task import demo_problems
@@ -104,14 +106,18 @@ def load_problems(
     layouts = None if settings.reader == FIRST_READER else LayoutReader(settings, reader)
     version = settings.reader or NEWEST_READER
     chats = ChatReader(layouts, reader, need_answer) if layouts and version >= CHAT_READER else None
-    wanted = (chats or layouts or reader).wanted
+    naming = (teacher_column,) if teacher_column else ()
+
+    def wanted(column: str) -> bool:
+        return (chats or layouts or reader).wanted(column) or plain_name(column) in heads(*naming)
+
     warnings: list[str] = []
     whole = keep_row or keep_columns
     source, records = open_source(settings, default_split, wanted, whole, warnings.append)
     columns = ColumnUse()
     left_out, doubted = _Tally(), _Tally()
     rows: list[Pending] = []
-    originals: list[Row] = []
+    extras: list[dict[str, Any]] = []  # fields of each problem that come from its row as it was
     for where, row in records:
         columns.see(row)
         if version > SECOND_READER and (failed := formula_errors(row)):
@@ -128,7 +134,10 @@ def load_problems(
         except UnusableError as reason:
             left_out.add(str(reason), where)
         else:
-            originals.append(original if keep_columns else {})
+            extras.append({"columns": original} if keep_columns else {})
+            if named := naming and find(original, naming):
+                extras[-1]["teacher"] = as_text(named[1]).strip()
+                columns.read.add(named[0].partition(".")[0])
             columns.inspect(row, rows[-1].draft, rows[-1].options is not None)
     if layouts:
         if layouts.missing and rows:
@@ -138,11 +147,11 @@ def load_problems(
             )
         (chats or layouts).settle(rows, warnings.append)
     problems: list[Problem] = []
-    for each, original in zip(rows, originals, strict=True):
+    for each, extra in zip(rows, extras, strict=True):
         columns.read |= each.draft.columns
         try:
-            problem = reader.finish(each.draft, str(each.where) if whole else "")
-            problems.append(replace(problem, columns=original) if original else problem)
+            problem = reader.finish(each.draft, str(each.where) if whole or naming else "")
+            problems.append(replace(problem, **extra) if extra else problem)
         except UnusableError as reason:
             left_out.add(str(reason), each.where)
         else:
@@ -274,6 +283,7 @@ def _fingerprint(problems: Iterable[Problem]) -> str:
         row = json.dumps(cells) if cells else ""
         texts = problem.problem, problem.solution, problem.answer, problem.system, row
         shown = [json.dumps(problem.demonstration, sort_keys=True)] if problem.demonstration else []
+        shown += [f"teacher {problem.teacher}"] if problem.teacher else []
         for text in (*texts, *problem.context_key, *shown):
             data = text.encode()
             digest.update(b"%d:%b" % (len(data), data))

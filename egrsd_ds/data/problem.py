@@ -45,6 +45,7 @@ class Problem:
     demonstration: tuple[Message, ...] = ()
     # Every column as the file has it, kept only for an environment or a simulated user.
     columns: Mapping[str, Any] = field(default_factory=dict)
+    teacher: str = ""  # its name among --teachers
     # An older reader read it, and work that began so goes on even if it holds a template's markers.
     may_hold_markers: bool = field(default=False, compare=False)
 

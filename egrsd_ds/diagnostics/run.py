@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from egrsd_ds.config.diagnose_settings import DiagnoseSettings
+from egrsd_ds.config.servers import TeacherSpec
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import StudentPrompts, TeacherPrompts
 from egrsd_ds.diagnostics.folder import (
@@ -125,8 +126,11 @@ def _teacher_source(
     settings: DiagnoseSettings, origin: Origin, student: ModelSource
 ) -> ModelSource | None:
     """None where the teacher is made of the student's own model."""
-    if settings.scoring.teacher_model or origin.trained is None or origin.teacher_file:
-        return open_teacher(origin.student(settings), settings.scoring, student)
+    if name := settings.scoring.teacher_model:
+        spec = TeacherSpec("", name, revision=settings.scoring.teacher_revision)
+        return open_teacher(origin.student(settings), spec, student).source
+    if origin.trained is None or origin.teacher_file:
+        return None
     base = settings.evaluation.model
     try:
         return open_source(replace(base, tokenizer=student.location))

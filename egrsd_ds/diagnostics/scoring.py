@@ -36,7 +36,7 @@ from egrsd_ds.models.loading import fingerprint, load_policy
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource, open_source
-from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.teacher import ModelTeacher, OwnTeacher
 from egrsd_ds.models.teacher_model import teacher_settings
 from egrsd_ds.models.trained_model import TrainedModel
 from egrsd_ds.models.verification import describe_path
@@ -99,7 +99,7 @@ class Scorer:
             other = self._load_moving_teacher(trained)
         layout = LayoutSettings(micro_batch_tokens=MICRO_BATCH_TOKENS[world.device.type])
         self._scorer = TokenScorer(
-            Teacher(policy, self._adapter, other),
+            OwnTeacher(policy, self._adapter) if other is None else ModelTeacher(other),
             MicroBatcher(layout, 1, policy, world, in_step=False),
             settings.scoring.spec.score_temperature,
         )
@@ -183,7 +183,9 @@ class Scorer:
         plain = {index: Rollout(each, each.prompt) for index, each in trajectories.items()}
         no_context = {i: x[:, 0] for i, x in self._scorer.by_teacher(plain).items()}
         student = no_context
-        if self._settings.evaluation.model.adapter or self._scorer.teacher.other is not None:
+        if self._settings.evaluation.model.adapter or isinstance(
+            self._scorer.teacher, ModelTeacher
+        ):
             student = self._scorer.by_student(trajectories)
         return {
             i: _Row(np.stack([x[:, 1], x[:, 0], no_context[i], student[i]]), shown[i].reference_cut)

@@ -55,6 +55,11 @@ def check_plain_lora(config: Mapping[str, Any], subject: str) -> None:
         raise UserError(f"{subject} uses {feature}; only plain LoRA is supported.")
 
 
+def largest_rank(config: Mapping[str, Any]) -> int:
+    """Over the layers of an adapter, from its `adapter_config.json`."""
+    return max([config["r"], *(config.get("rank_pattern") or {}).values()])
+
+
 def read_adapter_weights(folder: str | Path) -> dict[str, "Tensor"]:
     """An adapter's tensors by name."""
     if (given := object_in(folder, "model")) is not None:

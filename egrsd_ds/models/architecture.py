@@ -1,5 +1,6 @@
 """What a model's configuration says: its language model's sizes, and the class that runs it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from egrsd_ds.errors import UserError
@@ -109,3 +110,12 @@ def has_recurrent_layers(config: Any) -> bool:
 
 def has_experts(config: Any) -> bool:
     return any(value and "experts" in name for name, value in text_config(config).to_dict().items())
+
+
+def skeleton_of(config: Any, name: str, options: Mapping[str, Any]) -> Any:
+    """The model with no weights, on the meta device. `options` are a `ModelSource`'s."""
+    import torch
+
+    with torch.device("meta"):
+        trusted = options["trust_remote_code"]
+        return auto_class(config, name).from_config(config, trust_remote_code=trusted)

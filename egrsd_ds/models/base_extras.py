@@ -41,8 +41,7 @@ def copy_with_code(source: ModelSource, name: str, folder: Path) -> None:
 def unloaded_weights(source: ModelSource, model: Any, written: Container[str]) -> dict[str, Any]:
     """Those that the model's class passes over, such as a head for speculative decoding."""
     patterns, extra = ignored_weight_patterns(model), {}
-    stored = _weight_map(base_file(source, INDEX), base_file(source, WEIGHTS))
-    for name, shard in stored.items():
+    for name, shard in stored_files(source).items():
         # Older checkpoints also hold buffers, which nothing reads any more.
         is_weight = not re.search(r"\.(inv_freq|position_ids|masked_bias|attn\.bias)$", name)
         if is_weight and name not in written and any(re.search(p, name) for p in patterns):
@@ -66,6 +65,11 @@ def copy_unloaded_weights(source: ModelSource, model: Any, folder: Path) -> None
     size = sum(path.stat().st_size for path in folder.glob("*.safetensors"))
     index = {"metadata": {"total_size": size}, "weight_map": written | dict.fromkeys(extra, _EXTRA)}
     (folder / INDEX).write_text(to_json(index), encoding="utf-8")
+
+
+def stored_files(source: ModelSource) -> dict[str, str]:
+    """The name of the safetensors file that holds each of the model's tensors."""
+    return _weight_map(base_file(source, INDEX), base_file(source, WEIGHTS))
 
 
 def _weight_map(index: Path | None, single: Path | None) -> dict[str, str]:

@@ -155,16 +155,22 @@ class FullWeights:
         if self._teacher is not None:
             self._partition.spread(self._average, self._teacher)
 
-    def save_snapshot(self, folder: StagedFolder, snapshot: Parked) -> Mapping[str, Tensor]:
-        write_pieces(folder, PUBLISHED, self._placed(STUDENT, snapshot.pieces), self._world)
+    def save_snapshot(
+        self, folder: StagedFolder, snapshot: Parked, name: str = ""
+    ) -> Mapping[str, Tensor]:
+        write_pieces(
+            folder, f"{PUBLISHED}/{name}", self._placed(STUDENT, snapshot.pieces), self._world
+        )
         return {}
 
-    def restore_snapshot(self, folder: Path, returned: Mapping[str, Tensor]) -> Parked | None:
-        if not self._world.broadcast((folder / PUBLISHED).is_dir):
+    def restore_snapshot(
+        self, folder: Path, returned: Mapping[str, Tensor], name: str = ""
+    ) -> Parked | None:
+        if not self._world.broadcast((folder / PUBLISHED / name).is_dir):
             return None
         snapshot = self.snapshot()
         pieces = self._placed(STUDENT, snapshot.pieces)
-        self._world.together(lambda: read_pieces(folder / PUBLISHED, pieces))
+        self._world.together(lambda: read_pieces(folder / PUBLISHED / name, pieces))
         return snapshot
 
     def output_files(self, state: Mapping[str, Any]) -> list[str]:

@@ -32,6 +32,7 @@ class HeldAdapter:
         self.folder = Path(os.path.realpath(Path(folder).expanduser()))
         self._config = read_adapter_config(folder)
         self.step = adapter_step(folder)
+        self.base_fingerprint: str | None = None  # of the model that it was trained on, if known
         try:
             self._file = (self.folder / WEIGHTS).open("rb")
         except OSError as error:
@@ -69,11 +70,13 @@ class HeldAdapter:
         try:
             if _is_our_checkpoint(folder):
                 state = read_state(folder)
+                self.base_fingerprint = state.get("model")
                 check_digest(state, WEIGHTS, self.sha256)
                 remedy += f" To use it as it is, copy {CONFIG} and {WEIGHTS} to a new folder."
                 check_files(state, folder, [CONFIG])
             elif folder.name == ADAPTER and (state := _state_of_original(folder, self.step)):
                 remedy = f"It was a copy of {folder.parent / f'checkpoint-{self.step}'}. Use that."
+                self.base_fingerprint = state.get("model")
                 check_digest(state, WEIGHTS, self.sha256)
         except UserError:
             raise

@@ -232,10 +232,14 @@ class LoraAdapter:
         self.load(state.weights)  # first, since it refuses an adapter that does not fit
         optimizer.restore(state)
 
-    def save_snapshot(self, folder: StagedFolder, snapshot: Weights) -> Mapping[str, Tensor]:
+    def save_snapshot(
+        self, folder: StagedFolder, snapshot: Weights, name: str = ""
+    ) -> Mapping[str, Tensor]:
         return snapshot.tensors()
 
-    def restore_snapshot(self, folder: Path, returned: Mapping[str, Tensor]) -> Weights | None:
+    def restore_snapshot(
+        self, folder: Path, returned: Mapping[str, Tensor], name: str = ""
+    ) -> Weights | None:
         return AdapterWeights(self.config(), returned) if returned else None
 
     def output_files(self, state: Mapping[str, Any]) -> list[str]:

@@ -68,7 +68,7 @@ class ModelFiles:
             tensors = tower.state_dict(prefix=f"{prefix}.", keep_vars=True)
             for name, tensor in _as_stored(policy.model, tensors):
                 if world.is_rank_zero:
-                    self._untrained[name] = _on_host(tensor)
+                    self._untrained[name] = host_copy(tensor)
         self.untrained_bytes = world.broadcast(lambda: self._read_base(source))
 
     def write(self, folder: StagedFolder, stream: Stream, step: int) -> None:
@@ -104,7 +104,7 @@ class ModelFiles:
         untrained = dict(self._untrained)
         for name, tensor in stream:
             untrained.pop(name, None)
-            yield name, _on_host(tensor)
+            yield name, host_copy(tensor)
         yield from untrained.items()
 
     def _write(self, folder: StagedFolder, stream: Stream, step: int) -> None:
@@ -113,7 +113,7 @@ class ModelFiles:
         parts: list[list[str]] = []
         total = 0
         with folder.writing():
-            for tensors in _by_file(stream):
+            for tensors in by_file(stream):
                 metadata = {"format": "pt", "step": str(step)}
                 save_file(tensors, folder.path / f"part-{len(parts)}", metadata)
                 parts.append(list(tensors))
@@ -131,12 +131,13 @@ class ModelFiles:
             folder.write(INDEX, json.dumps(index, indent=2).encode())
 
 
-def _on_host(tensor: Tensor) -> Tensor:
+def host_copy(tensor: Tensor) -> Tensor:
     """In memory of its own, since safetensors refuses views of one buffer, such as ZeRO's."""
     return tensor.to("cpu", copy=True, memory_format=torch.contiguous_format)
 
 
-def _by_file(stream: Stream) -> Iterator[dict[str, Tensor]]:
+def by_file(stream: Stream) -> Iterator[dict[str, Tensor]]:
+    """The tensors in portions of a file's size."""
     tensors: dict[str, Tensor] = {}
     size = 0
     for name, tensor in stream:

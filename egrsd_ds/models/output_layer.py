@@ -93,6 +93,10 @@ class OutputLayer(nn.Module):
             for modules, name in self._places:
                 modules[name] = layer
 
+    def release_model(self) -> None:
+        """Hold nothing of the model any more. After this it cannot be `tapped`."""
+        self._places = []
+
     def calibrate(self, answers: Tensor) -> None:
         """Learn the transformation from `answers` [3, V]: what the model made of `TEST_LOGITS`."""
         answers = answers[:, : self.width].double()

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -13,6 +13,20 @@ Pair = tuple[Sequence[int], Sequence[int]]  # a prompt and its response
 
 # A rank with nothing to do runs this, since ZeRO needs every rank in each pass.
 FILLER: Pair = ((0,), (0,))
+
+
+class Reader(Protocol):
+    """What must be known of a model to pack sequences for it."""
+
+    @property
+    def device(self) -> torch.device: ...
+
+    @property
+    def pads(self) -> bool:
+        """Whether each sequence of a pass costs as much as the longest."""
+
+    @property
+    def shares_prompts(self) -> bool: ...
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,10 @@ class Policy(nn.Module):
         return decoder_layers(self.model)
 
     @property
+    def pads(self) -> bool:
+        return self.packed_path is None
+
+    @property
     def shares_prompts(self) -> bool:
         """Whether `pack` may leave out a prompt that another sequence of the pass has."""
         return self.packed_path is not None and not self.packed_path.layer_types.recurrent

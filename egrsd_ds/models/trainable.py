@@ -111,11 +111,16 @@ class Trainable(Protocol):
     def restore(self, folder: Path, optimizer: Optimizer, updates: int) -> None:
         """Take up what `save` wrote, on any number of ranks."""
 
-    def save_snapshot(self, folder: StagedFolder, snapshot: Any) -> Mapping[str, Tensor]:
-        """Write it into a checkpoint, or return it for the file of the waiting rollouts."""
+    def save_snapshot(
+        self, folder: StagedFolder, snapshot: Any, name: str = ""
+    ) -> Mapping[str, Tensor]:
+        """Write it into a checkpoint, or return it for the file of the waiting rollouts.
+
+        Where a checkpoint has several, each needs a `name`.
+        """
 
     def restore_snapshot(
-        self, folder: Path, returned: Mapping[str, Tensor]
+        self, folder: Path, returned: Mapping[str, Tensor], name: str = ""
     ) -> Weights | ModelWeights | None:
         """What `save_snapshot` was given for this checkpoint, if anything."""
 

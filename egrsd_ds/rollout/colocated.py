@@ -8,12 +8,30 @@ from dataclasses import replace
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rollout.arrivals import Arrivals, Fits
-from egrsd_ds.rollout.protocol import Advance, Completion, OnDone, Request, no_episodes
+from egrsd_ds.rollout.protocol import (
+    Advance,
+    Completion,
+    FixedSampler,
+    OnDone,
+    Request,
+    Stop,
+    T,
+    no_episodes,
+)
 
 _IDLE_SECONDS = 0.02  # between looks at `stop` and the other ranks, while only tools are at work
+STILL_QUEUED = "Requests for the earlier weights are still queued. Call wait() first."
 
 
-class _Queued(Future[Completion]):
+def checked(requests: Sequence[Request]) -> list[Request]:
+    """With their prompts as tuples, which their caller cannot change."""
+    requests = [replace(request, prompt=tuple(request.prompt)) for request in requests]
+    if not all(request.prompt and request.max_tokens >= 1 for request in requests):
+        raise UserError("A request needs a prompt of at least one token, and max_tokens ≥ 1.")
+    return requests
+
+
+class Queued(Future[Completion]):
     """A future that has its sampler work when it is asked for its result, and so never hangs."""
 
     def __init__(self, work: Callable[[], None]) -> None:
@@ -37,15 +55,13 @@ class ColocatedSampler(ABC):
 
     def publish(self, weights: Weights | ModelWeights | None, version: int) -> None:
         if self._queue:
-            raise UserError("Requests for the earlier weights are still queued. Call wait() first.")
+            raise UserError(STILL_QUEUED)
         self._version = version
         self._adopt(weights)
 
     def submit(self, requests: Sequence[Request]) -> list[Future[Completion]]:
-        requests = [replace(request, prompt=tuple(request.prompt)) for request in requests]
-        if not all(request.prompt and request.max_tokens >= 1 for request in requests):
-            raise UserError("A request needs a prompt of at least one token, and max_tokens ≥ 1.")
-        futures: list[Future[Completion]] = [_Queued(self.wait) for _ in requests]
+        requests = checked(requests)
+        futures: list[Future[Completion]] = [Queued(self.wait) for _ in requests]
         self._queue += zip(requests, futures, strict=True)
         return futures
 
@@ -60,6 +76,19 @@ class ColocatedSampler(ABC):
         finally:
             while self._queue:
                 self._queue.pop()[1].cancel()
+
+    def ahead(
+        self,
+        snapshot: Weights | ModelWeights,
+        version: int,
+        work: Callable[[FixedSampler, Stop], T],
+        stop: Stop = bool,
+    ) -> Callable[[Stop], T]:
+        def result(stop: Stop) -> T:
+            self.publish(snapshot, version)
+            return work(self, stop)
+
+        return result
 
     def _run_queue(self, stop: Callable[[], bool], advance: Advance) -> None:
         queued, self._queue = [entry for entry in self._queue if not entry[1].cancelled()], []

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.rollout.protocol import Request, Sampler, stream_seed
+from egrsd_ds.rollout.protocol import FixedSampler, Request, stream_seed
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.tools.counterpart import Counterpart
 from egrsd_ds.tools.transcript import Transcript
@@ -47,7 +47,7 @@ class EpisodeKind(ABC):
     counterpart: Counterpart | None = field(default=None, kw_only=True)
 
     @abstractmethod
-    def __call__(self, sampler: Sampler, problem: Problem, ask: Ask) -> Episode:
+    def __call__(self, sampler: FixedSampler, problem: Problem, ask: Ask) -> Episode:
         """One episode, of a problem that is `equipped`."""
 
     def equipped(self, problem: Problem) -> Problem:
@@ -90,7 +90,7 @@ class SingleTurn(EpisodeKind):
     answer_tokens: int = 0  # of such a forced answer; 0 forces none
     answer_opening: str | None = None
 
-    def __call__(self, sampler: Sampler, problem: Problem, ask: Ask) -> Episode:
+    def __call__(self, sampler: FixedSampler, problem: Problem, ask: Ask) -> Episode:
         request, reasoning_open = ask(problem)
         reply = yield sampler.submit([request])[0]
         trajectory = Trajectory.from_prompt(request.prompt).with_completion(reply)
@@ -118,7 +118,7 @@ class SingleTurn(EpisodeKind):
 
 def run_episodes(
     episodes: Iterable[Episode],
-    sampler: Sampler,
+    sampler: FixedSampler,
     on_done: Callable[[int, Trajectory], None],
     stop: Callable[[], bool] = bool,
     at_once: int | None = None,

@@ -11,7 +11,7 @@ from egrsd_ds.data.problem import Message, Problem
 from egrsd_ds.data.prompts import StudentPrompts
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.episodes import Ask, Episode, EpisodeKind, SingleTurn, Start
-from egrsd_ds.rollout.protocol import Request, Sampler, stream_seed
+from egrsd_ds.rollout.protocol import FixedSampler, Request, stream_seed
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.tools.bridges import Bridges
 from egrsd_ds.tools.call_format import CallFormat, Parsed, as_message, call_format
@@ -58,7 +58,7 @@ class MultiTurn(EpisodeKind):
     bridges: Bridges
     calls_in: CallFormat | None  # None if there are no tools
 
-    def __call__(self, sampler: Sampler, problem: Problem, ask: Ask) -> Episode:
+    def __call__(self, sampler: FixedSampler, problem: Problem, ask: Ask) -> Episode:
         with self.counterpart.session(problem) as session:
             opening, (first, opened) = yield from self._start(session, problem, ask)
             problem = replace(problem, problem=problem.problem + opening)
@@ -122,11 +122,12 @@ class MultiTurn(EpisodeKind):
             )
         return opening, start
 
-    def _turn(self, sampler: Sampler, now: _Progress) -> Waits[Parsed]:
+    def _turn(self, sampler: FixedSampler, now: _Progress) -> Waits[Parsed]:
         first, number = now.first, len(now.turns)
         tokens = min(now.left, self.counterpart.settings.max_turn_tokens or now.left)
         seed = stream_seed(first.seed, number) if number else first.seed
         request = replace(first, prompt=now.trajectory.tokens, max_tokens=tokens, seed=seed)
+        request = replace(request, episode=first.seed)
         if number + 1 != self.counterpart.settings.max_turns:
             request = replace(request, grows_to=first.longest)
         completion = yield sampler.submit([request])[0]

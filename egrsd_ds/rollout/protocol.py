@@ -3,12 +3,15 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
 if TYPE_CHECKING:
     from egrsd_ds.models.trainable import ModelWeights, Weights
+
+T = TypeVar("T")
+Stop = Callable[[], bool]  # whether the job has been told to end
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Request:
     drawn: int = 0  # tokens that it has sampled already; only for the hybrid engine's stages
     # If later requests may go on from its completion: their `longest`, at most. Its keys are kept.
     grows_to: int = 0
+    episode: int = 0  # unless it is 0, the same for all requests that go on from one another
 
     @property
     def longest(self) -> int:
@@ -63,10 +67,23 @@ def no_episodes(seconds: float) -> int:
     return 0
 
 
-class Sampler(Protocol):
+class FixedSampler(Protocol):
+    """Turns requests into completions, with weights that its user cannot change."""
+
+    def submit(self, requests: Sequence[Request]) -> list[Future[Completion]]:
+        """Queue the requests and return at once. A future's callback may submit more."""
+
+    def wait(self, stop: Callable[[], bool] = bool, advance: Advance = no_episodes) -> None:
+        """Return once every request is done. If `stop()` turns true, the rest are cancelled.
+
+        It keeps calling `advance`, which may submit more, until that has no episode left.
+        """
+
+
+class Sampler(FixedSampler, Protocol):
     """Turns requests into completions, with the weights that were published last.
 
-    Under a launcher every rank must call `publish` and `wait`, even one with no request.
+    Under a launcher every rank must call `publish`, `wait` and `ahead`, even one with no request.
     """
 
     name: str
@@ -79,13 +96,17 @@ class Sampler(Protocol):
         object comes with the version that it last had.
         """
 
-    def submit(self, requests: Sequence[Request]) -> list[Future[Completion]]:
-        """Queue the requests and return at once. A future's callback may submit more."""
+    def ahead(
+        self,
+        snapshot: "Weights | ModelWeights",
+        version: int,
+        work: Callable[[FixedSampler, Stop], T],
+        stop: Stop = bool,
+    ) -> Callable[[Stop], T]:
+        """Begin `work` with weights that will not change, and return what waits for its result.
 
-    def wait(self, stop: Callable[[], bool] = bool, advance: Advance = no_episodes) -> None:
-        """Return once every request is done. If `stop()` turns true, the rest are cancelled.
-
-        It keeps calling `advance`, which may submit more, until that has no episode left.
+        Servers work on it meanwhile, from another thread, so it must exchange nothing with other
+        ranks. A colocated sampler starts only when the result is asked for, and publishes then.
         """
 
 

@@ -5,14 +5,19 @@ import importlib.util
 import logging
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import torch
 
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.rollout import RolloutSettings
+from egrsd_ds.config.saved_runs import trained_folder, training_config
+from egrsd_ds.config.training import logprob_limit
+from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import UserError
-from egrsd_ds.models.architecture import auto_class
+from egrsd_ds.models.adapter_files import largest_rank
+from egrsd_ds.models.architecture import skeleton_of
 from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.loading import choose_dtype, load_policy
 from egrsd_ds.models.lora import LoraAdapter
@@ -26,7 +31,8 @@ from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.rollout.vllm_handover import AdapterHandover, Handover, ModelHandover
 from egrsd_ds.rollout.vllm_process import INSTALL
 from egrsd_ds.rollout.vllm_sampler import VllmSampler
-from egrsd_ds.rollout.vllm_shape import EngineShape, largest_rank, layer_names, unsupported_reason
+from egrsd_ds.rollout.vllm_shape import EngineShape, layer_names, unsupported_reason
+from egrsd_ds.servers.commands import Command, rollout_command
 from egrsd_ds.world import World
 
 logger = logging.getLogger(__name__)
@@ -43,10 +49,14 @@ class Colocation:
     trainable: Trainable
     vllm_sleep: str = "always"
     fits_in: Callable[[float], bool] = lambda free: False  # whether a step fits in so many bytes
+    max_logprob_gap: float | None = None  # as the user gave it
+    server_command: Command | None = None
 
 
 def choose_rollout(wanted: str, world: World) -> str:
-    """`hybrid` or `vllm`, alike on all ranks. Under `auto`, a vLLM that cannot start gives way."""
+    """The sampler's name, alike on all ranks. Under `auto`, a vLLM that cannot start gives way."""
+    if wanted == "server":
+        return wanted
     if wanted == "hybrid" or (wanted == "auto" and world.device.type != "cuda"):
         return "hybrid"
     if not world.any(importlib.util.find_spec("vllm") is None):
@@ -72,13 +82,19 @@ def start_sampler(
     tensor_parallel: int = 1,
     memory_fraction: float | None = None,
     trainer: Colocation | None = None,
+    folder: Path | None = None,
 ) -> Sampler:
     """A sampler for sequences of up to `max_length` tokens, with nothing published yet.
 
     `name` comes from `choose_rollout`. `weights` show the shapes of all that will be published.
     vLLM takes `memory_fraction` of a GPU, or else most of what is free, until `cleanup` closes.
-    Every rank must call this.
+    Servers read their weights from the job's `folder`. Every rank must call this.
     """
+    if name == "server":
+        if tensor_parallel > 1:
+            raise UserError("With --rollout-server, give the servers --tensor-parallel-size.")
+        window = source.max_length(max_length)
+        return _on_servers(model, rollout, source, world, cleanup, window, weights, trainer, folder)
     if name == "vllm":
         if world.size % tensor_parallel:
             raise UserError(
@@ -127,16 +143,54 @@ def start_sampler(
     return HybridSampler(policy, None, world, source.end_tokens, rows)
 
 
+def _on_servers(
+    model: ModelSettings,
+    rollout: RolloutSettings,
+    source: ModelSource,
+    world: World,
+    cleanup: ExitStack,
+    window: int,
+    weights: Sequence[Weights | ModelWeights],
+    trainer: Colocation | None,
+    folder: Path | None,
+) -> Sampler:
+    """Without a trainer the model is loaded here too, since servers are checked against it."""
+    from egrsd_ds.rollout.publications import Witness
+    from egrsd_ds.rollout.server_startup import FLAG, start_servers
+    from egrsd_ds.servers.pool import require_answer
+
+    dtype = str(choose_dtype(model.dtype, world.device)).removeprefix("torch.")
+    limit, base = logprob_limit(trainer.max_logprob_gap if trainer else None, dtype), None
+    if trainer is not None:
+        command = trainer.server_command
+        witness = Witness(trainer.policy, trainer.trainable, limit)
+    else:
+        if trained := trained_folder(model.model):
+            base = str((training_config(trained.parent) or {})["model"])
+            base = str(MODEL_FOLDER) if base == "demo" else base
+        ranks = [largest_rank(each.config()) for each in weights if isinstance(each, Weights)]
+        command = rollout_command(
+            *(base or source.location, replace(model, dtype=dtype), window),
+            lora_rank=max(ranks, default=0),
+            reloads=base is not None,
+        )
+        world.broadcast(lambda: require_answer(rollout.rollout_server, FLAG, command.advice()))
+        witness = Witness(load_policy(source, model, world.device, world=world), None, limit)
+    return start_servers(
+        *(rollout, source, witness, world, cleanup),
+        window=window,
+        weights=weights[0] if weights else None,
+        remedy=command.advice() if command else "",
+        folder=folder,
+        trained_from=base,
+    )
+
+
 def check_adapters(source: ModelSource, adapters: Sequence[Weights]) -> None:
     """Try each on a model with no weights: vLLM pads or skips what does not fit, in silence."""
     if not adapters:
         return
-    with torch.device("meta"):
-        trusted = source.options["trust_remote_code"]
-        skeleton = auto_class(source.config, source.location).from_config(
-            source.config, trust_remote_code=trusted
-        )
-    policy = Policy(skeleton)
+    policy = Policy(skeleton_of(source.config, source.location, source.options))
     for adapter in adapters:
         LoraAdapter.from_weights(policy, adapter).remove()
 

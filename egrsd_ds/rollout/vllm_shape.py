@@ -1,7 +1,7 @@
 """What a vLLM engine inside this process is started for, and why it may not start."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,9 +18,9 @@ from egrsd_ds.models.architecture import (
 from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.vllm_process import contained
+from egrsd_ds.servers.commands import LORA_SLOTS
 from egrsd_ds.world import World
 
-_RANKS = (8, 16, 32, 64, 128, 256, 320, 512)  # the LoRA slots that vLLM offers
 _CPU_CACHE_BYTES = 256 << 20
 _CPU_BLOCK = 128  # tokens
 
@@ -38,11 +38,6 @@ class EngineShape:
     tensor_parallel: int = 1
     lora_layers: tuple[str, ...] = ()  # the short names of all that its adapters are on
     stays_awake: bool = False  # from the start, so that its weights never take host memory
-
-
-def largest_rank(config: Mapping[str, Any]) -> int:
-    """Over the layers of an adapter, from its `adapter_config.json`."""
-    return max([config["r"], *(config.get("rank_pattern") or {}).values()])
 
 
 def layer_names(tensors: Iterable[str]) -> tuple[str, ...]:
@@ -63,8 +58,8 @@ def unsupported_reason(source: ModelSource, shape: EngineShape, world: World) ->
             return f"the installed build is not for this job's device ({world.device.type})"
         if not (shape.lora_rank or shape.sleeps):
             return None
-        if shape.lora_rank > _RANKS[-1]:
-            return f"it takes LoRA ranks up to {_RANKS[-1]}, not {shape.lora_rank}"
+        if shape.lora_rank > LORA_SLOTS[-1]:
+            return f"it takes LoRA ranks up to {LORA_SLOTS[-1]}, not {shape.lora_rank}"
         if shape.lora_rank and world.device.type == "cuda" and shape.dtype == torch.float32:
             return "its LoRA kernels for a GPU need --dtype bfloat16"
         for name in source.config.architectures or ():
@@ -103,7 +98,7 @@ def engine_arguments(
     if is_multimodal(source.config):
         arguments["language_model_only"] = True  # so that it loads no tower
     if shape.lora_rank:
-        slot = next(rank for rank in _RANKS if rank >= shape.lora_rank)
+        slot = next(rank for rank in LORA_SLOTS if rank >= shape.lora_rank)
         arguments |= {"enable_lora": True, "max_loras": 1, "max_lora_rank": slot}
         if shape.lora_layers and has_experts(source.config):
             # Otherwise every expert would get LoRA's memory, and a slower kernel.

@@ -25,7 +25,7 @@ class EpochCounter:
             *(settings.data, fields_needed(settings), settings.grading, settings.model),
             *(settings.prompts, settings.teacher_prompts, method.spec.context),
             *(method.teacher_model, settings.batch.max_length, settings.sampling.force_answer),
-            settings.episodes,
+            *(settings.episodes, method.teachers, method.teacher_column),
         )
         if key not in self._counts:
             self._counts[key] = self._rows(settings)

@@ -23,6 +23,7 @@ from egrsd_ds.config.reward import has_custom_reward
 from egrsd_ds.config.run_folder import ADAPTER, MODEL
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import (
+    adapter_identity,
     digests,
     reward_contents,
     same_setting,
@@ -169,6 +170,13 @@ def _inputs(settings: TrainSettings, weights: Callable[[str], str]) -> dict[str,
     found["model"] = short_digest([weights(settings.model.model), found.get("model")])
     if teacher := settings.method.teacher_model:
         found["teacher_model"] = weights(teacher)
+    elif teachers := settings.other_teachers:
+        known = {
+            x.name: adapter_identity(x.model) if x.is_adapter else weights(x.model)
+            for x in teachers
+            if x.model
+        }
+        found["teachers"] = short_digest(known)
     return found
 
 

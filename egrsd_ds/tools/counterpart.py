@@ -5,6 +5,7 @@ import functools
 import inspect
 import logging
 import reprlib
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
@@ -57,7 +58,7 @@ class Counterpart:
         self.settings, self._loop = settings, EventLoop("tools")
         self.characters = _CHARACTERS_PER_TOKEN * settings.max_reply_tokens
         self._free: dict[str | None, list[Session]] = defaultdict(list)
-        self._held: list[Session] | None = None
+        self._own = threading.local()  # `held`, of each thread that runs episodes
         self._warned: set[str] = set()
         self._processes: ToolProcesses | None = None
         found = [(path, find_function(path, f"--tools {path}", "tools")) for path in settings.tools]
@@ -93,7 +94,10 @@ class Counterpart:
     @contextmanager
     def session(self, problem: Problem) -> Iterator[Session]:
         kind = self._kind(problem)
-        session = self._free[kind].pop() if self._free[kind] else Session(kind)
+        try:
+            session = self._free[kind].pop()
+        except IndexError:
+            session = Session(kind)
         try:
             yield session
         except BaseException:  # a call may be under way
@@ -102,16 +106,17 @@ class Counterpart:
         if not session.sound:
             session.lane.close()
         else:
-            (self._free[kind] if self._held is None else self._held).append(session)
+            vars(self._own).get("held", self._free[kind]).append(session)
 
     @contextmanager
     def holding(self) -> Iterator[None]:
-        """Inside the block no environment is used twice, so that rewards can read each one."""
-        self._held = held = list[Session]()
+        """Until the block ends, this thread's environments stay unused for rewards to read."""
+        own = vars(self._own)  # another thread may be the one that ends it
+        own["held"] = held = list[Session]()
         try:
             yield
         finally:
-            self._held = None
+            del own["held"]
             for session in held:
                 self._free[session.kind].append(session)
 

@@ -1,9 +1,11 @@
-"""Keeps the tracking store's credentials out of everything that we show or store."""
+"""Keeps the credentials of the tracking store and of vLLM out of all that we show or store."""
 
 import logging
 import os
 import re
 from urllib.parse import unquote
+
+from egrsd_ds.config.servers import KEY_VARIABLE
 
 _HIDDEN = "***"
 _USERINFO = re.compile(r"(?<=://)[^\s/\"]+@")
@@ -17,7 +19,7 @@ _SHORTEST_BARE_SECRET = 8
 
 
 def redact(text: str) -> str:
-    """`text` without the user, password or tokens of any URI, or MLflow's own secrets."""
+    """`text` without the user, password or tokens of any URI, or a secret of MLflow or vLLM."""
     _, userinfo, _, query = _split(os.environ.get("MLFLOW_TRACKING_URI", ""))
     if userinfo:
         text = text.replace(f"://{userinfo}@", f"://{_HIDDEN}@")
@@ -25,6 +27,7 @@ def redact(text: str) -> str:
         userinfo.split(":", 1)[-1],
         os.environ.get("MLFLOW_TRACKING_PASSWORD", ""),
         os.environ.get("MLFLOW_TRACKING_TOKEN", ""),
+        os.environ.get(KEY_VARIABLE, "").strip(),
         os.environ.get("DATABRICKS_TOKEN", ""),
         os.environ.get("DATABRICKS_CLIENT_SECRET", ""),
     ]

@@ -26,6 +26,7 @@ class Summary(NamedTuple):
     reference_cut: bool
     policy_version: int
     taught_tokens: int = 0  # those of `loss_tokens` that a teacher scores
+    teacher: str = ""
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Rollout:
     # With hindsight, each turn has its own, or none. `teacher_prompt` is then the first of them.
     turn_prompts: tuple[tuple[int, ...], ...] = ()
     verdict: Verdict | None = None  # if it had to be graded while its environment was at hand
+    teacher: str = ""  # its name among --teachers
 
     @property
     def taught(self) -> np.ndarray:
@@ -91,6 +93,7 @@ class Rollout:
             self.reference_cut,
             trajectory.policy_version,
             int(self.taught.sum()),
+            self.teacher,
         )
 
 

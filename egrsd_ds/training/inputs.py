@@ -24,6 +24,7 @@ from egrsd_ds.data.mixture import load_mixture
 from egrsd_ds.data.overlap import overlapping
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.readers import as_started, small_set_as_started
+from egrsd_ds.data.row_teachers import with_teachers
 from egrsd_ds.errors import Unreachable, UserError, without_flags
 from egrsd_ds.evaluation.benchmarks import Benchmarks, benchmarks_as_started, known_name
 from egrsd_ds.evaluation.summary_file import SUMMARY
@@ -84,8 +85,12 @@ def read_problems(
         need_answer="answer" in needs,
         need_solution="solution" in needs,
         episodes=settings.episodes,
+        teacher_column=(column := settings.method.teacher_column),
     )
-    return load_mixture(data, load) if data.datasets else load(data)
+    read = load_mixture(data, load) if data.datasets else load(data)
+    return (
+        with_teachers(read, column, [x.name for x in settings.other_teachers]) if column else read
+    )
 
 
 def retained_problems(source: str, reader: int = NEWEST_READER) -> ProblemSet:
@@ -163,7 +168,7 @@ def read_inputs(
 ) -> TrainInputs:
     """Fill `datasets`, and lock --output-dir."""
     locate(settings.model.model)
-    for name in (settings.model.model, settings.method.teacher_model):
+    for name in (settings.model.model, *(teacher.model for teacher in settings.other_teachers)):
         if trained := trained_folder(name):
             TrainedModel.open(trained).check()
     dashboards.chosen(settings.loop.report_to)

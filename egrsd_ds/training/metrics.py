@@ -67,7 +67,9 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
         metrics["unanswered"] = statuses.count("unanswered") / len(statuses)
         metrics["grading_failures"] = sum(s not in ("graded", "unanswered") for s in statuses)
         metrics |= {f"rewards/{k}": x for k, x in _means(v.rewards for v in verdicts).items()}
-    metrics |= _by_dataset(batch)
+    sources = world.union({i: x.source.name for i, x in batch.problems.items() if x.source})
+    teachers = {index: each.teacher for index, each in enumerate(rollouts) if each.teacher}
+    metrics |= _by_part("dataset", sources, batch) | _by_part("teacher", teachers, batch)
     if stepper.worker.episode.counterpart is not None:
         metrics |= _of_episodes(batch)
     if method.baseline:
@@ -75,7 +77,7 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
         for name, sign in (("positive", 1), ("zero", 0), ("negative", -1)):
             metrics[f"advantage/{name}"] = signs.count(sign) / len(signs)
         metrics["advantage/skipped"] = 1 - len(result.trained) / len(rollouts)
-    if stepper.worker.sampling.steps_per_generation > 1:
+    if stepper.worker.sampling.steps_ahead:
         metrics["staleness"] = statistics.staleness
         if statistics.importance_cap is None:
             metrics |= {"importance/weight": 1.0, "importance/truncated": 0.0}
@@ -98,14 +100,11 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
     return metrics | {f"rewards/{k}" if k in metrics else k: x for k, x in logged.items()}
 
 
-def _by_dataset(batch: Batch) -> dict[str, float | None]:
-    """Each of --datasets' share of the rollouts, and its accuracy."""
-    sources = batch.world.union({i: x.source.name for i, x in batch.problems.items() if x.source})
-    shares = {f"dataset/{k}/share": n / len(sources) for k, n in Counter(sources.values()).items()}
-    graded = (index for index in sources if index in batch.scores)
-    return shares | _means(
-        {f"dataset/{sources[i]}/accuracy": batch.scores[i].correct} for i in graded
-    )
+def _by_part(kind: str, names: Mapping[int, str], batch: Batch) -> dict[str, float | None]:
+    """Each data set's or teacher's share of the rollouts, and their accuracy."""
+    shares = {f"{kind}/{k}/share": n / len(names) for k, n in Counter(names.values()).items()}
+    graded = (index for index in names if index in batch.scores)
+    return shares | _means({f"{kind}/{names[i]}/accuracy": batch.scores[i].correct} for i in graded)
 
 
 def _of_episodes(batch: Batch) -> dict[str, float | None]:
@@ -118,7 +117,7 @@ def _of_episodes(batch: Batch) -> dict[str, float | None]:
 def _drift(batch: Batch, stepper: Stepper) -> dict[str, torch.Tensor]:
     """`base_kl`: log p_sampler − log p_base at each sampled token."""
     trajectories = {index: rollout.trajectory for index, rollout in batch.rollouts.items()}
-    with stepper.teacher.trainable.as_base():
+    with stepper.queue.trainable.as_base():
         base = stepper.batcher.logprobs(trajectories)
     gaps = [x.new_tensor(trajectories[i].sampled_logprobs) - x for i, x in base.items()]
     return {"base_kl": torch.cat(gaps)} if gaps else {}

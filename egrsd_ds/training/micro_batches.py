@@ -10,7 +10,7 @@ from torch import Tensor
 from egrsd_ds.config.training import LayoutSettings
 from egrsd_ds.data.order import balance, micro_batches
 from egrsd_ds.models.activations import token_budget
-from egrsd_ds.models.packing import FILLER, Packed, pack
+from egrsd_ds.models.packing import FILLER, Packed, Reader, pack
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.training.batch import Rollout, Summary
@@ -70,7 +70,7 @@ class MicroBatcher:
 
     def passes(
         self,
-        policy: Policy,
+        policy: Reader,
         trajectories: Mapping[int, Trajectory],
         *,
         backward: bool = False,
@@ -83,7 +83,7 @@ class MicroBatcher:
             [trajectory.loss_end for trajectory in listed],
             token_budget(self.layout, self.world.device.type, self.student.config, self.group_size),
             self.layout.micro_batch_size,
-            padded=policy.packed_path is None,
+            padded=policy.pads,
             prompts=[each.prompt for each in listed] if policy.shares_prompts else None,
         )
         in_step = self.in_step or (backward and self.backward_in_step)
@@ -96,7 +96,7 @@ class MicroBatcher:
     def map(
         self,
         forward: Callable[[Packed], Tensor],
-        policy: Policy,
+        policy: Reader,
         trajectories: Mapping[int, Trajectory],
     ) -> dict[int, Tensor]:
         """`forward`, which gives a row for each token with a loss, for each trajectory."""
@@ -106,7 +106,7 @@ class MicroBatcher:
         return found
 
     def map_teacher(
-        self, forward: Callable[[Packed], Tensor], policy: Policy, rollouts: Mapping[int, Rollout]
+        self, forward: Callable[[Packed], Tensor], policy: Reader, rollouts: Mapping[int, Rollout]
     ) -> dict[int, Tensor]:
         """The same with the teacher's prompts, for the tokens that are `Rollout.taught`."""
         views = [(index, view) for index, x in rollouts.items() for view in x.teacher_views()]
@@ -128,7 +128,7 @@ class MicroBatcher:
         return self.map(forward, self.student, trajectories)
 
 
-def _pack(trajectories: Sequence[Trajectory], policy: Policy) -> Packed:
+def _pack(trajectories: Sequence[Trajectory], policy: Reader) -> Packed:
     responses = [slice(each.prompt_length, each.loss_end) for each in trajectories]
     spans = list(zip(trajectories, responses, strict=True))
     return pack(

@@ -13,7 +13,7 @@ from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import Prompt, StudentPrompts, TeacherPrompts, most_tokens
 from egrsd_ds.errors import UserError
 from egrsd_ds.models.source import ModelSource, open_source
-from egrsd_ds.models.teacher_model import open_teacher
+from egrsd_ds.models.teacher_model import OtherTeacher, open_teacher
 from egrsd_ds.rollout.episodes import EpisodeKind
 from egrsd_ds.rollout.multi_turn import open_episode
 from egrsd_ds.rollout.trajectory import Trajectory
@@ -115,7 +115,7 @@ def open_prompting(
     now: str | None = None,
     examples: Sequence[Problem] | None = None,
     counterpart: Counterpart | None = None,
-) -> tuple[ModelSource, ModelSource | None, PromptBuilder, EpisodeKind]:
+) -> tuple[ModelSource, list[OtherTeacher], PromptBuilder, EpisodeKind]:
     """The student's and any other teacher's small files, their prompts, and the episode.
 
     A template that prints the date keeps to `now`, which the prompts' settings then record.
@@ -123,11 +123,12 @@ def open_prompting(
     source = open_source(settings.model, settings.prompts.chat_template)
     dated = settings.prompts.dated(source.tokenizer.chat_template, now or local_time())
     settings = replace(settings, prompts=dated)
-    teacher = open_teacher(settings.model, settings.method, source)
-    max_length = (teacher or source).max_length(source.max_length(settings.batch.max_length))
+    teachers = [open_teacher(settings.model, spec, source) for spec in settings.other_teachers]
+    readers = [source, *(each.source for each in teachers if each.source)]
+    max_length = min(each.max_length(settings.batch.max_length) for each in readers)
     prompts = make_prompt_builder(settings, source.tokenizer, max_length, examples)
     episode = open_episode(source, prompts.student, counterpart, settings.sampling.force_answer)
-    return source, teacher, replace(prompts, reserve=episode.reserve), episode
+    return source, teachers, replace(prompts, reserve=episode.reserve), episode
 
 
 def fitting_problems(settings: TrainSettings, problems: Sequence[Problem]) -> list[Problem]:

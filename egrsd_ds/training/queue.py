@@ -1,5 +1,6 @@
 """The rollouts that are waiting for their step, and when the sampler is given more to do."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -19,12 +20,9 @@ T = TypeVar("T")
 
 
 @dataclass
-class RolloutQueue:
-    """Hands out each step's batch, and refills itself for --steps-per-generation steps at a time.
+class RolloutQueue(ABC):
+    """Hands out each step's batch, and decides which weights sample it.
 
-    A refill publishes the student once and submits all of those steps' requests, so their rollouts
-    share a `policy_version`. A run that ends sooner submits only what it needs, and keeps the
-    published weights, so that a resume with more steps samples what the longer run would have.
     Every rank must make each call.
     """
 
@@ -32,6 +30,75 @@ class RolloutQueue:
     trainable: Trainable
     batcher: MicroBatcher
     batch_size: int  # problems in a step
+
+    @abstractmethod
+    def take(
+        self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
+    ) -> Batch | None:
+        """This rank's share of `step`, or None on every rank if any was told to stop.
+
+        `problems` has this step and those that may be sampled with it. Only rank 0 fills the lists.
+        """
+
+    @abstractmethod
+    def finish(self, step: int) -> None:
+        """Let go of a step's rollouts. Until now, a checkpoint after a failure would keep them."""
+
+    @abstractmethod
+    def discard(self) -> None:
+        """Forget the rollouts that wait, so that no checkpoint hands them on."""
+
+    @abstractmethod
+    def save(self, folder: StagedFolder) -> None:
+        """Add to a checkpoint what a resume needs to train on the same rollouts."""
+
+    @abstractmethod
+    def restore(self, file: Path) -> None:
+        """Take up what `save` wrote, from rank 0's disk."""
+
+    def _share(self, problems: Mapping[int, Sequence[Problem]]) -> dict[Place, Problem]:
+        """The problem of each rollout of these steps that this rank samples."""
+        world, size = self.worker.world, self.worker.method.group_size
+        repeated = {
+            (step, at * size + member): problem
+            for step, listed in problems.items()
+            for at, problem in enumerate(listed)
+            for member in range(size)
+        }
+        return world.exchange(repeated, self._rank_of)
+
+    def _rank_of(self, place: Place) -> int:
+        """Rollouts go round the ranks in turn, from one step into the next."""
+        (step, index), size = place, self.worker.method.group_size
+        earlier = (step - 1) * self.batch_size * size
+        # A reward function is given each group whole, which it then must be from the start.
+        together = size if self.worker.grades_in_place else 1
+        return (earlier + index) // together % self.worker.world.size
+
+    def _rescored(
+        self, rollouts: dict[int, Rollout], earlier: Weights | ModelWeights | None
+    ) -> dict[int, Rollout]:
+        """A sampler reports log-probabilities at temperature 1, so another takes a pass.
+
+        `earlier` are the weights that sampled them, unless those are still the student's.
+        """
+        temperature = self.worker.method.score_temperature
+        if temperature == 1:
+            return rollouts
+        trajectories = {index: rollout.trajectory for index, rollout in rollouts.items()}
+        with self.trainable.holding(earlier) if earlier else nullcontext():
+            found = self.batcher.logprobs(trajectories, temperature)
+        return {i: replace(r, rescored=tuple(found[i].tolist())) for i, r in rollouts.items()}
+
+
+@dataclass
+class GenerationQueue(RolloutQueue):
+    """Refills itself when it is empty, for --steps-per-generation steps at a time.
+
+    A refill publishes the student once and submits all of those steps' requests, so their rollouts
+    share a `policy_version`. A run that ends sooner submits only what it needs, and keeps the
+    published weights, so that a resume with more steps samples what the longer run would have.
+    """
 
     def __post_init__(self) -> None:
         self._world = self.worker.world
@@ -43,24 +110,13 @@ class RolloutQueue:
     def take(
         self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
     ) -> Batch | None:
-        """This rank's share of `step`, or None on every rank if any was told to stop.
-
-        `problems` has this step and those that may be sampled with it. Only rank 0 fills the lists.
-        """
         steps = self._steps
         if step not in steps:
             steps = range(step, step + self.worker.sampling.steps_per_generation)
         if self._world.any(stop()):
             return None
         if due := [later for later in problems if later in steps and later not in self._batches]:
-            size = self.worker.method.group_size
-            repeated = {
-                (later, at * size + member): problem
-                for later in due
-                for at, problem in enumerate(problems[later])
-                for member in range(size)
-            }
-            share = self._world.exchange(repeated, self._rank_of)
+            share = self._share({later: problems[later] for later in due})
             missing = [later for later in due if later not in self._waiting]
             if missing and not self._refill(step, steps, missing, share, stop):
                 return None
@@ -70,15 +126,13 @@ class RolloutQueue:
         return self._batches[step]
 
     def finish(self, step: int) -> None:
-        """Let go of a step's rollouts. Until now, a checkpoint after a failure would keep them."""
         del self._waiting[step], self._batches[step]
 
     def discard(self) -> None:
-        """Forget all that waits, so that the next step starts a generation."""
         self._steps, self._published, self._waiting, self._batches = range(0), None, {}, {}
 
     def save(self, folder: StagedFolder) -> None:
-        """Add to a checkpoint what waits. That is nothing if the next step refills anyway."""
+        """That is nothing if the next step refills anyway."""
         if not (self._waiting or self._published):
             return
         held = {(s, i): r for s, rollouts in self._waiting.items() for i, r in rollouts.items()}
@@ -87,7 +141,7 @@ class RolloutQueue:
         self._world.broadcast(lambda: folder.write(QUEUE, queue_bytes(saved)))
 
     def restore(self, file: Path) -> None:
-        """Take up what `save` wrote, from rank 0's disk. The rollouts are graded again."""
+        """The rollouts are graded again."""
         saved = read_queue(file) if self._world.is_rank_zero else None
 
         def outline() -> tuple[SavedQueue, set[int]]:
@@ -98,14 +152,6 @@ class RolloutQueue:
         share = self._world.exchange(saved.rollouts if saved else {}, self._rank_of)
         self._steps, self._waiting = shared.steps, {s: of_step(s, share) for s in sorted(steps)}
         self._published = self.trainable.restore_snapshot(file.parent, shared.weights)
-
-    def _rank_of(self, place: Place) -> int:
-        """Rollouts go round the ranks in turn, from one step into the next."""
-        (step, index), size = place, self.worker.method.group_size
-        earlier = (step - 1) * self.batch_size * size
-        # A reward function is given each group whole, which it then must be from the start.
-        together = size if self.worker.grades_in_place else 1
-        return (earlier + index) // together % self._world.size
 
     def _refill(
         self,
@@ -126,24 +172,15 @@ class RolloutQueue:
             return False
         for later in missing:
             rollouts = of_step(later, sampled)
-            self._waiting[later] = rollouts if later == steps.start else self._rescored(rollouts)
+            if later != steps.start:
+                rollouts = self._rescored(rollouts, self._published)
+            self._waiting[later] = rollouts
         self._steps = steps
         if steps[-1] in missing:
             self._published = None
         elif step == steps.start:
             self._published = self.trainable.snapshot()
         return True
-
-    def _rescored(self, rollouts: dict[int, Rollout]) -> dict[int, Rollout]:
-        """A sampler reports log-probabilities at temperature 1, so another takes a pass."""
-        temperature = self.worker.method.score_temperature
-        if temperature == 1:
-            return rollouts
-        trajectories = {index: rollout.trajectory for index, rollout in rollouts.items()}
-        earlier = self._published
-        with self.trainable.holding(earlier) if earlier else nullcontext():
-            found = self.batcher.logprobs(trajectories, temperature)
-        return {i: replace(r, rescored=tuple(found[i].tolist())) for i, r in rollouts.items()}
 
 
 def of_step(step: int, items: Mapping[Place, T]) -> dict[int, T]:

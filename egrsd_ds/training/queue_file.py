@@ -32,7 +32,7 @@ _NUMBERS = ("prompt_length", "policy_version", "finished")
 class SavedQueue:
     """A `RolloutQueue` between two steps, for any number of ranks."""
 
-    steps: range  # of the last refill
+    steps: range  # of the last refill, or under --max-lag the versions that `weights` hold
     rollouts: Mapping[tuple[int, int], Rollout]  # by step and index, in order
     weights: Mapping[str, Tensor]  # as published, if some of `steps` are still to be sampled
 

@@ -14,6 +14,7 @@ from egrsd_ds.config.run_folder import ADAPTER, METRICS, ROLLOUTS, SETTINGS, che
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.contents import BY_CONTENT, Contents, content_changes, same_setting
 from egrsd_ds.errors import UserError
+from egrsd_ds.models.teacher_model import BY_OUTPUT_LAYER
 from egrsd_ds.rewards.verdict import FIRST_GRADER_VERSION, GRADER_VERSION
 from egrsd_ds.training.checkpoints import Checkpoint, newest_whole
 
@@ -102,7 +103,7 @@ def _check_same_run(
     contents: Contents,
 ) -> None:
     before, now = _settings_of(checkpoint).flat(), settings.flat()
-    ignored = ["teacher_model", "teacher_revision"]
+    ignored = ["teacher_model", "teacher_revision", "teachers", "teacher_column"]
     ignored += ["prompt_date"] * (before["prompt_date"] is None)
     ignored += ["max_steps", "epochs"] * bool(settings.optimizer.epochs)  # not counted yet
     changes = {
@@ -197,16 +198,27 @@ def _weights(values: Mapping[str, Any]) -> list[float]:
 
 
 def check_same_models(
-    checkpoint: Checkpoint, settings: TrainSettings, fingerprints: Mapping[str, str]
+    checkpoint: Checkpoint, settings: TrainSettings, fingerprints: Mapping[str, Any]
 ) -> None:
     """`fingerprints` are by the setting that names each model. Its files may have moved."""
     for name in _MODELS:
         was, now = checkpoint.state["settings"].get(name), settings.flat()[name]
         # A fingerprint only samples the weights, but the description of a loaded model covers all.
         described = is_in_memory(was) and is_in_memory(now)
-        if checkpoint.state.get(name) != fingerprints.get(name) or (described and was != now):
+        same = _same_weights(checkpoint.state.get(name), fingerprints.get(name), was == now)
+        if not same or (described and was != now):
             what = f"the {name.replace('_', ' ')}'s weights changed"
             _refuse(checkpoint, [f"{what} ({flag(name)} was {was!r} and is {now!r})"])
+    before, after = checkpoint.state.get("teachers", {}), fingerprints.get("teachers", {})
+    named = [
+        {spec.name: spec.model for spec in each.other_teachers}
+        for each in (_settings_of(checkpoint), settings)
+    ]
+    for name in sorted(before.keys() | after.keys()):
+        if not _same_weights(
+            before.get(name), after.get(name), named[0].get(name) == named[1].get(name)
+        ):
+            _refuse(checkpoint, [f"the teacher {name} of --teachers is not the one that it was"])
     if (
         switch := fingerprints.get("thinking_switch")
     ) and "thinking_switch" not in checkpoint.state:
@@ -219,6 +231,13 @@ def check_same_models(
     if not (same_template or settings.loop.accept_changes):
         remedy = " To go on from this checkpoint with the new one, add --accept-changes."
         _refuse(checkpoint, ["the model's chat template has changed"], remedy)
+
+
+def _same_weights(before: str | None, now: str | None, same_name: bool) -> bool:
+    """A served teacher may be known by its output layer alone, and only at one of the two times."""
+    if before and now and before.startswith(BY_OUTPUT_LAYER) != now.startswith(BY_OUTPUT_LAYER):
+        return same_name
+    return before == now
 
 
 def _refuse(checkpoint: Checkpoint, differences: list[str], remedy: str = "") -> None:

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
 from egrsd_ds.config.method_types import Method, RewardMethod, TeacherMethod
@@ -13,11 +13,20 @@ from egrsd_ds.data.load import gradable
 from egrsd_ds.data.problem import Problem
 from egrsd_ds.data.prompts import Prompt
 from egrsd_ds.models.source import ModelSource
+from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rewards.grader import Grader
 from egrsd_ds.rewards.reward_funcs import Attempt, RewardFuncs
 from egrsd_ds.rewards.verdict import Verdict
 from egrsd_ds.rollout.episodes import EpisodeKind, Start, run_episodes
-from egrsd_ds.rollout.protocol import Completion, Request, Sampler, SamplingParams, stream_seed
+from egrsd_ds.rollout.protocol import (
+    Completion,
+    FixedSampler,
+    Request,
+    Sampler,
+    SamplingParams,
+    Stop,
+    stream_seed,
+)
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.tools.transcript import Transcript
 from egrsd_ds.training.analyses import sample_analyses
@@ -31,6 +40,8 @@ _ROLLOUT, _ANALYSIS = 0, 1  # keep the random streams of the two kinds of sample
 MASK_SIZE = 512  # with top-p alone, the sampler of a sampling mask keeps no more tokens than this
 
 Place = tuple[int, int]  # a rollout's step, and its index in that step's global batch
+# Gives the rollouts of episodes that have ended. Only the trainer's own thread may call it.
+Played = Callable[[], dict[Place, Rollout]]
 
 
 @dataclass
@@ -89,10 +100,32 @@ class RolloutWorker:
 
         Those of `next_step` go to the grader as they end. Later steps' would only hold them up.
         """
-        if self.method.samples:
-            rollouts = self.world.together(lambda: self._sampled(problems, next_step, stop))
-        else:
+        if not self.method.samples:
             rollouts = {place: self._target(place[0], each) for place, each in problems.items()}
+            return self._prompted(problems, rollouts, stop)
+        assert self.sampler is not None
+        work = functools.partial(self._sampled, problems, next_step, self.sampler, stop)
+        return self._prompted(problems, self.world.together(lambda: work()()), stop)
+
+    def sample_ahead(
+        self,
+        step: int,
+        problems: Mapping[Place, Problem],
+        snapshot: Weights | ModelWeights,
+        version: int,
+        stop: Stop,
+    ) -> Callable[[Stop], dict[Place, Rollout] | None]:
+        """Begin one step's rollouts, and return what gives them as `sample` does."""
+        assert self.sampler is not None
+        work = functools.partial(self._sampled, problems, step)
+        result = self.sampler.ahead(snapshot, version, work, stop)
+        return lambda stop: self._prompted(
+            problems, self.world.together(lambda: result(stop)()), stop
+        )
+
+    def _prompted(
+        self, problems: Mapping[Place, Problem], rollouts: dict[Place, Rollout], stop: Stop
+    ) -> dict[Place, Rollout] | None:
         if self.method.teacher_output and not self.method.grades_first:
             given = {
                 place: given_reference(self.method.context, problems[place]) for place in rollouts
@@ -104,6 +137,7 @@ class RolloutWorker:
         self, step: int, problems: Mapping[int, Problem], rollouts: Mapping[int, Rollout]
     ) -> Batch:
         """This rank's share of a step, with its grading under way."""
+        rollouts = {i: replace(x, teacher=problems[i].teacher) for i, x in rollouts.items()}
         for index, rollout in rollouts.items():
             self._start_grading((step, index), problems[index], rollout)
         verdicts = functools.partial(self._verdicts, step, problems, rollouts)
@@ -143,10 +177,10 @@ class RolloutWorker:
         self,
         problems: Mapping[Place, Problem],
         ask: Callable[[Place, Problem], Start],
-        sampler: Sampler,
+        sampler: FixedSampler,
         stop: Callable[[], bool],
         on_done: Callable[[Place, Rollout], None] = lambda place, rollout: None,
-    ) -> dict[Place, Rollout]:
+    ) -> Played:
         """An episode of each problem, from the request that `ask` makes of it."""
         places, rollouts = list(problems), dict[Place, Rollout]()
 
@@ -156,11 +190,19 @@ class RolloutWorker:
 
         episodes = (self.episode(sampler, problems[x], functools.partial(ask, x)) for x in places)
         functions = self.grader.reward_funcs if self.grader and self.grades_in_place else None
-        with self.episode.holding() if functions and functions.are_the_users else nullcontext():
+        with ExitStack() as holding:
+            if functions and functions.are_the_users:
+                holding.enter_context(self.episode.holding())
             run_episodes(episodes, sampler, keep, stop, self.episode.at_once)
-            if functions and not stop():
-                rollouts = self._graded(problems, rollouts, functions)
-        return {place: _portable(rollout) for place, rollout in rollouts.items()}
+            held = holding.pop_all()
+
+        def played() -> dict[Place, Rollout]:
+            with held:
+                whole = len(rollouts) == len(places) and not stop()
+                graded = self._graded(problems, rollouts, functions) if functions and whole else {}
+            return {place: _portable(rollout) for place, rollout in (rollouts | graded).items()}
+
+        return played
 
     def _graded(
         self,
@@ -177,8 +219,8 @@ class RolloutWorker:
         return graded
 
     def _sampled(
-        self, problems: Mapping[Place, Problem], next_step: int, stop: Callable[[], bool]
-    ) -> dict[Place, Rollout]:
+        self, problems: Mapping[Place, Problem], next_step: int, sampler: FixedSampler, stop: Stop
+    ) -> Played:
         def ask(place: Place, problem: Problem) -> Start:
             prompt = self.prompts.student.prompt(problem)
             seed = stream_seed(self.seed, _ROLLOUT, *place)
@@ -189,8 +231,7 @@ class RolloutWorker:
             if place[0] == next_step:
                 self._start_grading(place, problems[place], rollout)
 
-        assert self.sampler is not None
-        return self.play(problems, ask, self.sampler, stop, grade)
+        return self.play(problems, ask, sampler, stop, grade)
 
     def _target(self, step: int, problem: Problem) -> Rollout:
         """The reference solution, as if the model had written it."""

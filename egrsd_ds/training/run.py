@@ -27,6 +27,7 @@ from egrsd_ds.training.prompt_builder import open_prompting
 from egrsd_ds.training.resume import check_same_models, counted_steps, samples_as_before
 from egrsd_ds.training.run_log import RunLog
 from egrsd_ds.training.schedule import drawn_problems
+from egrsd_ds.training.server_commands import require_servers
 
 if TYPE_CHECKING:
     from egrsd_ds.training.loop import Callback
@@ -139,10 +140,12 @@ def prepare(
     if settings.method.token_weights:  # a wrong path is refused before a model loads
         token_weights.cache_clear()
         token_weights(settings.method.token_weights)
-    source, teacher, prompts, episode = open_prompting(
+    source, teachers, prompts, episode = open_prompting(
         settings, inputs.started, inputs.examples, counterpart
     )
     settings = replace(settings, prompts=prompts.student.settings)
+    if settings.rollout.rollout_server:
+        job.world.broadcast(lambda: require_servers(settings, source))
 
     def keep_fitting() -> OptimizerSettings:
         read = len(datasets.problems)
@@ -160,13 +163,12 @@ def prepare(
         model = replace(settings.model, adapter=str(inputs.checkpoint.folder))
         settings = replace(settings, model=model)
     trainer = build_trainer(
-        *(settings, source, teacher, prompts, episode),
+        *(settings, source, teachers, prompts, episode),
         *(grader if inputs.graded else None, job.world, job.cleanup),
         retained=datasets.retained,
         always_samples=auditing,
     )
-    for policy in {trainer.stepper.teacher.student, trainer.stepper.teacher.policy}:
-        policy.register_forward_pre_hook(lambda *_: note_progress())
+    trainer.stepper.batcher.student.register_forward_pre_hook(lambda *_: note_progress())
     return inputs, datasets, grader, trainer
 
 

@@ -72,6 +72,8 @@ def _row(index: int, result: StepResult, worker: RolloutWorker) -> Row:
     }
     if worker.method.teacher_output:
         row["teacher_prompt"] = rollout.teacher_prompt
+    if rollout.teacher:
+        row["teacher"] = rollout.teacher
     if worker.method.context == "hindsight":
         row["teacher_prompts"] = rollout.turn_prompts or [[]] * len(trajectory.turns)
     if problem.tools:

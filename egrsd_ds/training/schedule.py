@@ -17,7 +17,7 @@ def next_batches(
     problems, the lists are empty.
     """
     size = settings.batch.batch_size
-    steps = min(settings.sampling.steps_per_generation, settings.optimizer.max_steps - step + 1)
+    steps = 1 + min(settings.sampling.steps_ahead, settings.optimizer.max_steps - step)
     return {
         step + ahead: drawn_problems(settings, problems, position + ahead * size, size)
         for ahead in range(steps)

@@ -4,9 +4,10 @@
 method's formula for each token is in its file under `objectives/`.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -72,7 +73,7 @@ class Stepper:
     worker: RolloutWorker
     queue: RolloutQueue
     batcher: MicroBatcher
-    teacher: Teacher
+    teachers: Mapping[str, Teacher]  # by the name in `Rollout.teacher`
     engine: Engine
     reward_history: RewardStatistics = field(default_factory=RewardStatistics)
     penalties: Sequence[KlPenalty] = ()  # more terms at the rollouts' tokens
@@ -99,13 +100,13 @@ class Stepper:
                 self._with_gradient(batch) if self._teacher_skips(step) else self._with_loss(batch)
             )
             rollouts = self.batcher.distribute(batch.rollouts, scored, batch.summaries)
-            rollouts = self._with_teacher_scores(rollouts)
+            rollouts = self._with_teacher_scores(batch, rollouts)
         with timer("grade"):
             statistics = self._statistics(batch, rollouts)
         with timer("backward"):
             if (trained := self._with_gradient(batch)) != scored:
                 rollouts = self.batcher.distribute(rollouts, trained, batch.summaries)
-            means = self._accumulate_gradient(rollouts, statistics, timer)
+            means = self._accumulate_gradient(batch, rollouts, statistics, timer)
             self._check_sampler(means)
         with timer("grade"):  # a loss that reads no reward has not waited for them
             rewards = self._rewards(batch)
@@ -113,7 +114,7 @@ class Stepper:
             self.updating = True
             rate = learning_rate_at(step, self.optimizer)
             grad_norm = self.engine.update(rate)
-            self.teacher.trainable.update_teacher(teacher_rate_at(step, self.method))
+            self.queue.trainable.update_teacher(teacher_rate_at(step, self.method))
             self.reward_history = self.reward_history.including(list(rewards.values()))
             self.queue.finish(step)
             self.updating = False
@@ -149,23 +150,34 @@ class Stepper:
         worth_waiting = method.baseline == "group" and not self.worker.grading_may_be_slow
         return (method.grades_first or worth_waiting) and not gated
 
-    def _with_teacher_scores(self, rollouts: dict[int, Rollout]) -> dict[int, Rollout]:
+    def _with_teacher_scores(
+        self, batch: Batch, rollouts: dict[int, Rollout]
+    ) -> dict[int, Rollout]:
         """Three numbers a token. They come first, since the gate needs the largest entropy."""
         method = self.method
         if not isinstance(method, Rlsd):  # a divergence's teacher runs beside the student
             return {index: rollout.as_taught() for index, rollout in rollouts.items()}
-        found = self._teacher_pass(
-            lambda packed: self.teacher.scores(packed, method.score_temperature, method.window),
-            rollouts,
-        )
+        found: dict[int, Tensor] = {}
+        for teacher, own in self._by_teacher(batch, rollouts):
+            scores = partial(
+                teacher.scores, temperature=method.score_temperature, lookahead=method.window
+            )
+            found |= self._teacher_pass(teacher, scores, own)
         scored = {i: replace(rollouts[i], teacher_scores=x.cpu().numpy()) for i, x in found.items()}
         return rollouts | scored
 
+    def _by_teacher(
+        self, batch: Batch, rollouts: Mapping[int, Rollout]
+    ) -> Iterator[tuple[Teacher, dict[int, Rollout]]]:
+        """Each teacher of the whole batch, in one order on every rank, with this rank's share."""
+        for name in sorted({summary.teacher for summary in batch.summaries}):
+            yield self.teachers[name], {i: x for i, x in rollouts.items() if x.teacher == name}
+
     def _teacher_pass(
-        self, forward: Callable[[Packed], Tensor], rollouts: Mapping[int, Rollout]
+        self, teacher: Teacher, forward: Callable[[Packed], Tensor], rollouts: Mapping[int, Rollout]
     ) -> dict[int, Tensor]:
-        with self.teacher.active():
-            return self.batcher.map_teacher(forward, self.teacher.policy, rollouts)
+        with teacher.active():
+            return self.batcher.map_teacher(forward, teacher.policy, rollouts)
 
     def _statistics(self, batch: Batch, rollouts: Mapping[int, Rollout]) -> BatchStatistics:
         after = isinstance(self.method, ClEgrsd) and self.method.entropy_max == "lookahead"
@@ -202,36 +214,50 @@ class Stepper:
         return running_advantages(rewards, self.reward_history, warming_up=warming_up)
 
     def _accumulate_gradient(
-        self, rollouts: Mapping[int, Rollout], statistics: BatchStatistics, timer: PhaseTimer
+        self,
+        batch: Batch,
+        rollouts: Mapping[int, Rollout],
+        statistics: BatchStatistics,
+        timer: PhaseTimer,
     ) -> TokenMeans:
         """One forward and one backward pass of the student for each micro-batch."""
-        means, trajectories = TokenMeans(), {i: r.trajectory for i, r in rollouts.items()}
+        means = TokenMeans()
         with self.engine.accumulating():
-            for indices, packed in self.batcher.passes(
-                self.batcher.student, trajectories, backward=True, at_least=1
-            ):
-                members = {index: rollouts[index] for index in indices}
+            for teacher, members, packed in self._micro_batches(batch, rollouts):
                 with ExitStack() as held:
                     with timer("teacher"):
                         penalties = [penalty.term(packed) for penalty in self.penalties]
-                    teacher = self._teacher_view(members, held, timer)
+                    view = self._teacher_view(teacher, members, held, timer)
                     if members:
-                        self._backward(members, packed, teacher, penalties, statistics, means)
+                        self._backward(members, packed, view, penalties, statistics, means)
                     else:
                         self.engine.backward_nothing()
-                    del teacher, penalties  # before the next are made
+                    del view, penalties  # before the next are made
             for retention in self.retentions:
                 retention.accumulate(statistics.step, self.engine, means)
+            for teacher in self.teachers.values():
+                batch.world.together(teacher.raise_fault)
         return means
 
+    def _micro_batches(
+        self, batch: Batch, rollouts: Mapping[int, Rollout]
+    ) -> Iterator[tuple[Teacher, dict[int, Rollout], Packed]]:
+        """Each has one teacher, and so one output layer. Every rank gets at least one."""
+        for at, (teacher, own) in enumerate(self._by_teacher(batch, rollouts)):
+            trajectories = {index: rollout.trajectory for index, rollout in own.items()}
+            for indices, packed in self.batcher.passes(
+                self.batcher.student, trajectories, backward=True, at_least=int(at == 0)
+            ):
+                yield teacher, {index: own[index] for index in indices}, packed
+
     def _teacher_view(
-        self, members: Mapping[int, Rollout], held: ExitStack, timer: PhaseTimer
+        self, teacher: Teacher, members: Mapping[int, Rollout], held: ExitStack, timer: PhaseTimer
     ) -> TeacherScores | TeacherStates | None:
         """For one micro-batch. Hidden states are made only now, as a step's would not fit."""
         if self.method.teacher_output == "distribution":
             with timer("teacher"):
-                hidden = self._teacher_pass(self.teacher.hidden_states, members)
-            head = held.enter_context(self.teacher.output_head())
+                hidden = self._teacher_pass(teacher, teacher.hidden_states, members)
+            head = held.enter_context(teacher.output_head())
             return TeacherStates(torch.cat([hidden[i] for i in members]), head) if members else None
         if self.method.teacher_output is None or not members:
             return None
@@ -275,7 +301,9 @@ class Stepper:
             if cap := statistics.importance_cap:
                 old = self._tensor(np.concatenate([r.sampler_logprobs for r in members.values()]))
                 terms = importance_weighted(terms, head, hidden, packed.tokens, old, cap, method)
-            means.add({"loss": terms.losses, **terms.metrics})
+            means.add(measured := {"loss": terms.losses, **terms.metrics})
+            if name := next(iter(members.values())).teacher:
+                means.add({f"teacher/{name}/{key}": x for key, x in measured.items()})
             if method.samples:
                 plain = terms.logprobs if method.score_temperature == 1 else None
                 checks = sampler_checks(head, hidden, packed, sampled, plain, self.worker.params)

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from egrsd_ds.config.rollout import RolloutSettings
-from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.teacher import ModelTeacher, Teacher
 from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rollout.episodes import Start
 from egrsd_ds.rollout.hybrid import HybridSampler
@@ -36,12 +36,12 @@ def teacher_replies(
     sampler: Sampler | None = worker.sampler
     running: AbstractContextManager[None] = nullcontext()
     assert sampler is not None
-    if teacher.other is None:
-        sampler.publish(weights, 0)
-    else:
+    if isinstance(teacher, ModelTeacher):
         rows = RolloutSettings().rollout_batch_size
-        sampler = HybridSampler(teacher.other, None, world, worker.source.end_tokens, rows)
+        sampler = HybridSampler(teacher.policy, None, world, worker.source.end_tokens, rows)
         running = teacher.active()
+    else:
+        sampler.publish(weights, 0)
     params, starts, had_room = replace(worker.params, masks=False), {}, set()
     for index, rollout in batch.rollouts.items():
         prompt, problem = rollout.teacher_prompt, batch.problems[index]
@@ -56,7 +56,7 @@ def teacher_replies(
     asked = {(batch.step, index): batch.problems[index] for index in starts}
     with running:
         played = world.together(
-            lambda: worker.play(asked, lambda x, _: starts[x[1]], sampler, stop)
+            lambda: worker.play(asked, lambda x, _: starts[x[1]], sampler, stop)()
         )
     replies = {
         index: replace(reply, reasoning_open=starts[index].reasoning_open)

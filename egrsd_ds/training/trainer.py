@@ -21,8 +21,7 @@ from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.loading import choose_dtype, fingerprint, load_policy
 from egrsd_ds.models.policy import Policy
 from egrsd_ds.models.source import ModelSource
-from egrsd_ds.models.teacher import Teacher
-from egrsd_ds.models.teacher_model import teacher_settings
+from egrsd_ds.models.teacher_model import OtherTeacher
 from egrsd_ds.models.trainable import Trainable
 from egrsd_ds.models.verification import check_wrapped, describe_path
 from egrsd_ds.objectives.advantages import RewardStatistics
@@ -34,12 +33,15 @@ from egrsd_ds.training.checkpoints import GENERATION, Checkpoint
 from egrsd_ds.training.engine import Engine, engine_config, sharded_loading
 from egrsd_ds.training.gradients import gradient_bytes
 from egrsd_ds.training.grading_watch import GradingWatch
+from egrsd_ds.training.lagged_queue import LaggedQueue
 from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.penalties import KlPenalty, Retention
 from egrsd_ds.training.prompt_builder import PromptBuilder
-from egrsd_ds.training.queue import RolloutQueue
+from egrsd_ds.training.queue import GenerationQueue
 from egrsd_ds.training.rollouts import RolloutWorker
+from egrsd_ds.training.server_commands import rollout_server_command
 from egrsd_ds.training.step import Stepper
+from egrsd_ds.training.teachers import Faculty
 from egrsd_ds.training.tunings import TUNINGS
 from egrsd_ds.world import World
 
@@ -53,7 +55,7 @@ class Trainer:
     trainable: Trainable
     stepper: Stepper
     world: World
-    fingerprints: dict[str, str]  # of each model's frozen weights, and of the chat template
+    fingerprints: dict[str, Any]  # of each model's frozen weights, and of the chat template
     facts: dict[str, Any]  # what "auto" came to
 
     def save(self, folder: StagedFolder, step: int) -> None:
@@ -78,7 +80,7 @@ class Trainer:
 def build_trainer(
     settings: TrainSettings,
     source: ModelSource,
-    teacher_source: ModelSource | None,
+    other_teachers: Sequence[OtherTeacher],
     prompts: PromptBuilder,
     episode: EpisodeKind,
     grader: Grader | None,
@@ -94,7 +96,7 @@ def build_trainer(
     the run needs none.
     """
     method, model = settings.method.spec, _in_one_dtype(settings.model, world)
-    rollout = choose_rollout(settings.rollout.rollout, world)
+    rollout = choose_rollout(settings.rollout.wanted, world)
     config = engine_config(
         settings.layout.deepspeed,
         hidden_size(source.config),
@@ -103,11 +105,11 @@ def build_trainer(
         world,
     )
     tuning = TUNINGS[settings.lora.tuning]
+    faculty = Faculty(replace(settings, model=model), other_teachers, world)
+    faculty.connect(prompts.max_length, cleanup)
     with sharded_loading(config):
         policy = load_policy(source, model, world.device, towers=tuning.towers, world=world)
-        other = None
-        if teacher_source and (other_model := teacher_settings(model, settings.method)):
-            other = load_policy(teacher_source, other_model, world.device, world=world)
+        faculty.load()
     trainable, start_from = tuning.open(settings, policy, source, world)
     sharded = config["zero_optimization"]["stage"] == 3
     if settings.layout.activation_checkpointing:
@@ -121,8 +123,9 @@ def build_trainer(
     logger.info("Starting DeepSpeed...")
     engine = Engine(policy, trainable, config, settings.optimizer, world)
     cleanup.callback(engine.close)
-    models = {"model": policy} | ({"teacher_model": other} if other else {})
-    fingerprints = {name: fingerprint(each) for name, each in models.items()}
+    fingerprints: dict[str, Any] = {"model": fingerprint(policy)}
+    faculty.attach(policy, trainable, source, fingerprints["model"])
+    fingerprints |= faculty.fingerprints()
     fingerprints["template"] = short_digest(source.tokenizer.chat_template)
     if switch := prompts.student.own_switch:
         fingerprints["thinking_switch"] = switch
@@ -139,7 +142,11 @@ def build_trainer(
             weights=[trainable.student()],
             tensor_parallel=settings.vllm.tensor_parallel,
             memory_fraction=settings.rollout.vllm_memory_fraction,
-            trainer=Colocation(policy, trainable, settings.vllm.vllm_sleep, fits),
+            trainer=Colocation(
+                *(policy, trainable, settings.vllm.vllm_sleep, fits, settings.loop.max_logprob_gap),
+                rollout_server_command(replace(settings, model=model), source),
+            ),
+            folder=settings.run.folder,
         )
     reads_scores = method.baseline or method.grades_first
     worker = RolloutWorker(
@@ -158,9 +165,9 @@ def build_trainer(
     batcher = MicroBatcher(
         settings.layout, method.group_size, policy, world, sharded, engine.backward_in_step
     )
-    queue = RolloutQueue(worker, trainable, batcher, settings.batch.batch_size)
-    teacher = Teacher(policy, trainable, other)
-    stepper = Stepper(method, settings.optimizer, worker, queue, batcher, teacher, engine)
+    kind = LaggedQueue if settings.sampling.max_lag else GenerationQueue
+    queue = kind(worker, trainable, batcher, settings.batch.batch_size)
+    stepper = Stepper(method, settings.optimizer, worker, queue, batcher, faculty.teachers, engine)
     gap, dtype = settings.loop.max_logprob_gap, model.dtype
     stepper.max_logprob_gap = tuning.max_logprob_gap.get(dtype, 0.0) if gap is None else gap
     if coefficient := settings.method.kl_coef:
@@ -176,8 +183,7 @@ def build_trainer(
         "rollout": sampler.name if sampler else "none",
         "window": prompts.max_length,
     }
-    if other is not None:
-        facts["path"] += f" Teacher {settings.method.teacher_model}: {describe_path(other)}"
+    facts["path"] = " ".join([facts["path"], *faculty.notes])
     return Trainer(trainable, stepper, world, fingerprints, facts)
 
 

@@ -15,7 +15,7 @@ from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models import attention
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.packing import pack
-from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.teacher import OwnTeacher
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Request, SamplingParams
 from tests.support import oracle
@@ -102,7 +102,7 @@ def test_a_trainable_output_layer_or_a_foreign_adapter_is_refused(small_models, 
 def test_the_frozen_teacher_is_the_base_model_whatever_the_student_does(demo_adapter):
     _, policy = open_policy(MODEL_FOLDER)
     adapters = LoraAdapter.from_folder(policy, demo_adapter)
-    teacher = Teacher(policy, adapters)
+    teacher = OwnTeacher(policy, adapters)
     scores = []
     for _ in range(2):
         with teacher.active():

@@ -9,7 +9,7 @@ from egrsd_ds import Trajectory
 from egrsd_ds.config.training import LayoutSettings
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.models.lora import LoraAdapter
-from egrsd_ds.models.teacher import Teacher
+from egrsd_ds.models.teacher import OwnTeacher
 from egrsd_ds.rollout.protocol import Completion
 from egrsd_ds.training.micro_batches import MicroBatcher
 from tests.support import oracle
@@ -47,7 +47,7 @@ def test_a_pass_scores_each_turn_and_the_lookahead_stops_at_its_end(attention, d
     shapes = [turns, [*turns[1:], (False, (5, 6))], [(True, (21,))]]
     trajectories = dict(enumerate(built((16, 10, 24), parts) for parts in shapes))
     _, policy = open_policy(MODEL_FOLDER, attention=attention)
-    teacher = Teacher(policy, LoraAdapter.from_folder(policy, demo_adapter))
+    teacher = OwnTeacher(policy, LoraAdapter.from_folder(policy, demo_adapter))
     batcher = MicroBatcher(LayoutSettings(), 1, policy, ALONE, in_step=False)
     with teacher.active():
         found = batcher.map(lambda packed: teacher.scores(packed, 1.0, 9), policy, trajectories)

@@ -67,7 +67,8 @@ class HarmWatch:
     def measures(self, result: StepResult, stop: Callable[[], bool]) -> dict[str, float]:
         """The metrics that only the guard needs."""
         method = self._settings.method.spec
-        if not (self._on and result.batch.step == 1 and method.teacher_output == "distribution"):
+        is_checked = method.teacher_output == "distribution" and self._settings.teacher_can_reply
+        if not (self._on and result.batch.step == 1 and is_checked):
             return self._measured
         try:
             return self._measured | self._teacher_check(result, stop)
@@ -81,7 +82,7 @@ class HarmWatch:
         if self._on:
             metrics["harmed"] = self._trainer.world.broadcast(lambda: self._observe(metrics))
             step, sound = metrics["step"], self._guard.sound.values()
-            needed = {*sound, step - 1 - metrics.get("staleness", 0)}
+            needed = {*sound, *range(step - 1 - metrics.get("staleness", 0), step)}
             keeps = self._trainer.world.is_rank_zero
             self._weights = {k: x for k, x in self._weights.items() if keeps and k in needed}
 
@@ -143,7 +144,8 @@ class HarmWatch:
         stepper, chosen = self._trainer.stepper, {index for group in asked for index in group}
         moving = self._settings.method.teacher in ("ema", "copy")
         weights = self._weights[0] if moving and self._settings.model.adapter else None
-        replies = teacher_replies(batch, chosen, stepper.worker, stepper.teacher, weights, stop)
+        (own,) = stepper.teachers.values()
+        replies = teacher_replies(batch, chosen, stepper.worker, own, weights, stop)
         answered = [[i for i in group if replies and i in replies.scores] for group in asked]
         if replies is None or sum(map(bool, answered)) < _LEAST_CHECKED:
             return {}
