@@ -2,7 +2,9 @@
 
 import json
 import shutil
+import threading
 import uuid
+import zlib
 from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -11,14 +13,16 @@ from pathlib import Path
 
 import torch
 from safetensors import SafetensorError
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
+from egrsd_ds.models.base_extras import base_file, stored_files
 from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.model_files import Stream, by_file, host_copy
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.trainable import ModelWeights, Trainable, Weights
 from egrsd_ds.rollout.server_requests import Probe
 from egrsd_ds.tracking.folder import locked
@@ -72,6 +76,7 @@ class Publisher:
 
     def __init__(self, parent: Path, witness: Witness, world: World, cleanup: ExitStack) -> None:
         self._witness, self._world, self._count = witness, world, 0
+        self._copying = threading.Lock()
 
         def make() -> Path:
             folder = parent.expanduser().resolve() / f"{_FOLDER}{uuid.uuid4().hex[:12]}"
@@ -102,23 +107,40 @@ class Publisher:
             self._world.broadcast(write)
         return Publication(f"{self.prefix}{self._count}", str(folder), self._witness.probe(weights))
 
+    def reloadable(self, source: ModelSource) -> str | None:
+        """On rank 0 alone: a copy of a model's files, if a server cannot reload them by name.
+
+        By name it would take a hub model's newest revision, and might miss a tied output layer.
+        """
+        if not (self._witness.policy.model.all_tied_weights_keys or source.options["revision"]):
+            return None
+        folder = self.folder / f"stored-{zlib.crc32(source.location.encode()):x}"
+        with self._copying, suppress(OSError):  # the files of a result's base may be gone
+            if not folder.exists() and (names := sorted(set(stored_files(source).values()))):
+                paths = [base_file(source, name) or name for name in names]
+                self._write_files(folder, (x for path in paths for x in load_file(path).items()))
+        return str(folder) if folder.exists() else None
+
     def _write_model(self, folder: Path, stream: Stream) -> None:
         try:
             if self._world.is_rank_zero:
-                with _writing(folder):
-                    folder.mkdir()
-                    for at, tensors in enumerate(by_file(self._with_output_layer(stream))):
-                        save_file(tensors, folder / f"model-{at:05}.safetensors", {"format": "pt"})
-                        tensors.clear()
+                self._write_files(folder, stream)
         finally:  # even after a full disk, since every rank takes part in gathering a layer
             deque(stream, maxlen=0)
+
+    def _write_files(self, folder: Path, stream: Stream) -> None:
+        with _writing(folder):
+            folder.mkdir()
+            for at, tensors in enumerate(by_file(self._with_output_layer(stream))):
+                save_file(tensors, folder / f"model-{at:05}.safetensors", {"format": "pt"})
+                tensors.clear()
 
     def _with_output_layer(self, stream: Stream) -> Stream:
         """A tied one comes twice, or vLLM's CPU build would keep its old packed copy."""
         tied = self._witness.policy.model.all_tied_weights_keys
         for name, tensor in stream:
             yield name, host_copy(tensor)
-            yield from ((alias, host_copy(tensor)) for alias in tied if tied[alias] == name)
+            yield from ((alias, host_copy(tensor)) for alias in tied if tied[alias].endswith(name))
 
 
 def clear_left_overs(run: Path) -> None:

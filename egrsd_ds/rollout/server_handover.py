@@ -10,6 +10,8 @@ from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
+from egrsd_ds.errors import RunError
+from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.publications import PREFIX, Publication, Publisher
 from egrsd_ds.rollout.server_requests import Target
 from egrsd_ds.servers.commands import ADAPTER_VARIABLE, DEV_VARIABLE
@@ -75,8 +77,8 @@ class ServedModel(ServedAdapters):
 
     exclusive = True
 
-    def __init__(self, pool: Pool, publisher: Publisher, base: str | None, loads: bool) -> None:
-        """`base` has the untrained weights, unless the servers' own name for them will do."""
+    def __init__(self, pool: Pool, publisher: Publisher, base: ModelSource, loads: bool) -> None:
+        """`base` is the model that the servers were started with. Only rank 0 `loads`."""
         super().__init__(pool, publisher)
         self._base, self._loads = base, loads
         self._wanted: Publication | None = None
@@ -115,7 +117,7 @@ class ServedModel(ServedAdapters):
         async with self._turn[server]:
             self._faults[server] = Unfit("has been left")
             if (await weight_mark(server)).startswith(self._publisher.prefix):
-                await restore_weights(server, self._base)
+                await restore_weights(server, self._publisher, self._base)
 
     async def _keep(self, server: Server) -> None:
         while server not in self._faults:
@@ -127,6 +129,8 @@ class ServedModel(ServedAdapters):
                     pass
                 except Unfit as fault:
                     self._faults[server] = fault
+                except RunError as error:  # a full disk
+                    self._faults[server] = Unfit(f"got no weights. {error}")
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._wake[server].wait(), _WATCH_SECONDS)
 
@@ -138,7 +142,9 @@ class ServedModel(ServedAdapters):
             raise Unfit("has been given other weights by another job")
         self._touched.add(server)
         await _set_mark(server, f"{publisher.prefix}loading/@{publisher.folder}")
-        await _reload(server, wanted.folder or self._base)
+        await _reload(
+            server, wanted.folder or await asyncio.to_thread(publisher.reloadable, self._base)
+        )
         await _set_mark(server, f"{wanted.name}/{uuid.uuid4().hex[:8]}@{publisher.folder}")
 
 
@@ -150,9 +156,9 @@ async def weight_mark(server: Server) -> str:
         raise NotFound(f"cannot take full weights, since {DEV_VARIABLE} is not set") from None
 
 
-async def restore_weights(server: Server, base: str | None) -> None:
-    """Those in `base`, or else those that it was started with."""
-    await _reload(server, base)
+async def restore_weights(server: Server, publisher: Publisher, base: ModelSource) -> None:
+    """Those of `base`, which it was started with."""
+    await _reload(server, await asyncio.to_thread(publisher.reloadable, base))
     await server.json("/reset_prefix_cache?reset_running_requests=true", {})
     await _set_mark(server, _UNMARKED)
 

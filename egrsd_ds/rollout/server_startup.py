@@ -10,7 +10,6 @@ import torch
 
 from egrsd_ds.config.rollout import RolloutSettings
 from egrsd_ds.models.adapter_weights import AdapterWeights
-from egrsd_ds.models.base_extras import base_file
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rollout.publications import (
@@ -52,7 +51,7 @@ def start_servers(
     weights: Weights | ModelWeights | None,
     remedy: str,
     folder: Path | None = None,
-    trained_from: str | None = None,
+    trained_from: ModelSource | None = None,
 ) -> ServerSampler:
     """A sampler with nothing published yet, until `cleanup` closes. Every rank must call this.
 
@@ -77,7 +76,9 @@ def start_servers(
     handover = ServedAdapters(pool, publisher)
     if reloads:
         handover = ServedModel(pool, publisher, start.base, loads=world.is_rank_zero)
-        untrained = replace(untrained, folder=source.location if trained_from else None)
+        if trained_from:
+            own = world.broadcast(lambda: publisher.reloadable(source)) or source.location
+            untrained = replace(untrained, folder=own)
     dispatcher = Dispatcher(pool, handover, source.end_tokens, witness.policy.output.vocabulary)
     if world.is_rank_zero:
         cleanup.callback(_leave, pool, handover, timeout)
@@ -107,13 +108,11 @@ class _Start:
         source: ModelSource,
         window: int,
         reloads: bool,
-        trained_from: str | None,
+        trained_from: ModelSource | None,
     ) -> None:
-        self._untrained, self._source = publisher.untrained, source
+        self._untrained = publisher.untrained
         self._window, self._trained_from, self.reloads = window, trained_from, reloads
-        # A server that reloads a hub model by its name takes the newest revision.
-        pinned = source.options["revision"] and base_file(source, "config.json")
-        self.base = str(pinned.parent) if pinned else None
+        self._publisher, self.base = publisher, trained_from or source
 
     async def check(self, server: Server) -> None:
         card, probe = await server.card(), self._untrained.probe
@@ -123,9 +122,9 @@ class _Start:
         except NotFound:
             raise Unfit("does not generate, as a teacher's server does not") from None
         if not gap <= probe.limit:
-            if not (self._trained_from and may_have_shape_of(card.root, self._trained_from)):
+            if not (self._trained_from and may_have_shape_of(card.root, self.base.location)):
                 raise Unfit(
-                    f"holds another model than {self._trained_from or self._source.location}, or "
+                    f"holds another model than {self.base.location}, or "
                     f"runs it in another dtype: its {card.root} has log-probabilities {gap:.3g} "
                     f"nats a token from ours, where rounding explains {probe.limit:.3g}"
                 )
@@ -145,7 +144,8 @@ class _Start:
             if (mark := await weight_mark(server)).startswith(PREFIX):
                 if is_in_use(folder := Path(mark.partition("@")[2])):
                     raise Unfit(f"holds the full weights of the job that runs in {folder.parent}")
-                await restore_weights(server, self.base)
+                if may_have_shape_of((await server.card()).root, self.base.location):
+                    await restore_weights(server, self._publisher, self.base)
 
 
 def _trial(publisher: Publisher, like: Weights) -> Publication:

@@ -166,11 +166,13 @@ def _on_servers(
         witness = Witness(trainer.policy, trainer.trainable, limit)
     else:
         if trained := trained_folder(model.model):
-            base = str((training_config(trained.parent) or {})["model"])
-            base = str(MODEL_FOLDER) if base == "demo" else base
+            saved = training_config(trained.parent) or {}
+            name = str(MODEL_FOLDER if saved["model"] == "demo" else saved["model"])
+            options = source.options | {"revision": saved.get("model_revision")}
+            base = replace(source, location=name, options=options)
         ranks = [largest_rank(each.config()) for each in weights if isinstance(each, Weights)]
         command = rollout_command(
-            *(base or source.location, replace(model, dtype=dtype), window),
+            *((base or source).location, replace(model, dtype=dtype), window),
             lora_rank=max(ranks, default=0),
             reloads=base is not None,
         )

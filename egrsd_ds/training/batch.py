@@ -116,6 +116,11 @@ class Batch:
         """Of the whole batch, in order."""
         return list(self.world.union({i: r.summary() for i, r in self.rollouts.items()}).values())
 
+    @property
+    def teachers(self) -> list[str]:
+        """The names of the whole batch's teachers."""
+        return sorted({summary.teacher for summary in self.summaries})
+
     @functools.cached_property
     def verdicts(self) -> dict[int, Verdict]:
         """Of this rank's rollouts that can be graded. It waits for the grading."""

@@ -48,6 +48,7 @@ class BatchStatistics:
     largest_entropy: float
     staleness: int  # steps taken since the rollouts were sampled
     importance_cap: float | None  # None if the step has no importance weights
+    teachers: Sequence[str] = ("",)
 
 
 @dataclass(frozen=True)
@@ -100,13 +101,13 @@ class Stepper:
                 self._with_gradient(batch) if self._teacher_skips(step) else self._with_loss(batch)
             )
             rollouts = self.batcher.distribute(batch.rollouts, scored, batch.summaries)
-            rollouts = self._with_teacher_scores(batch, rollouts)
+            rollouts = self._with_teacher_scores(rollouts, batch.teachers)
         with timer("grade"):
             statistics = self._statistics(batch, rollouts)
         with timer("backward"):
             if (trained := self._with_gradient(batch)) != scored:
                 rollouts = self.batcher.distribute(rollouts, trained, batch.summaries)
-            means = self._accumulate_gradient(batch, rollouts, statistics, timer)
+            means = self._accumulate_gradient(rollouts, statistics, timer)
             self._check_sampler(means)
         with timer("grade"):  # a loss that reads no reward has not waited for them
             rewards = self._rewards(batch)
@@ -151,14 +152,14 @@ class Stepper:
         return (method.grades_first or worth_waiting) and not gated
 
     def _with_teacher_scores(
-        self, batch: Batch, rollouts: dict[int, Rollout]
+        self, rollouts: dict[int, Rollout], teachers: Sequence[str]
     ) -> dict[int, Rollout]:
         """Three numbers a token. They come first, since the gate needs the largest entropy."""
         method = self.method
         if not isinstance(method, Rlsd):  # a divergence's teacher runs beside the student
             return {index: rollout.as_taught() for index, rollout in rollouts.items()}
         found: dict[int, Tensor] = {}
-        for teacher, own in self._by_teacher(batch, rollouts):
+        for teacher, own in self._by_teacher(rollouts, teachers):
             scores = partial(
                 teacher.scores, temperature=method.score_temperature, lookahead=method.window
             )
@@ -167,10 +168,10 @@ class Stepper:
         return rollouts | scored
 
     def _by_teacher(
-        self, batch: Batch, rollouts: Mapping[int, Rollout]
+        self, rollouts: Mapping[int, Rollout], teachers: Sequence[str]
     ) -> Iterator[tuple[Teacher, dict[int, Rollout]]]:
-        """Each teacher of the whole batch, in one order on every rank, with this rank's share."""
-        for name in sorted({summary.teacher for summary in batch.summaries}):
+        """Each with this rank's share, even an empty one, since its passes may take all ranks."""
+        for name in teachers:
             yield self.teachers[name], {i: x for i, x in rollouts.items() if x.teacher == name}
 
     def _teacher_pass(
@@ -193,6 +194,7 @@ class Stepper:
             largest_entropy=self.batcher.world.max(largest),
             staleness=staleness,
             importance_cap=sampling.importance_cap if weighted else None,
+            teachers=batch.teachers,
         )
 
     def _rewards(self, batch: Batch) -> dict[int, float]:
@@ -214,16 +216,12 @@ class Stepper:
         return running_advantages(rewards, self.reward_history, warming_up=warming_up)
 
     def _accumulate_gradient(
-        self,
-        batch: Batch,
-        rollouts: Mapping[int, Rollout],
-        statistics: BatchStatistics,
-        timer: PhaseTimer,
+        self, rollouts: Mapping[int, Rollout], statistics: BatchStatistics, timer: PhaseTimer
     ) -> TokenMeans:
         """One forward and one backward pass of the student for each micro-batch."""
         means = TokenMeans()
         with self.engine.accumulating():
-            for teacher, members, packed in self._micro_batches(batch, rollouts):
+            for teacher, members, packed in self._micro_batches(rollouts, statistics.teachers):
                 with ExitStack() as held:
                     with timer("teacher"):
                         penalties = [penalty.term(packed) for penalty in self.penalties]
@@ -236,14 +234,14 @@ class Stepper:
             for retention in self.retentions:
                 retention.accumulate(statistics.step, self.engine, means)
             for teacher in self.teachers.values():
-                batch.world.together(teacher.raise_fault)
+                self.batcher.world.together(teacher.raise_fault)
         return means
 
     def _micro_batches(
-        self, batch: Batch, rollouts: Mapping[int, Rollout]
+        self, rollouts: Mapping[int, Rollout], teachers: Sequence[str]
     ) -> Iterator[tuple[Teacher, dict[int, Rollout], Packed]]:
         """Each has one teacher, and so one output layer. Every rank gets at least one."""
-        for at, (teacher, own) in enumerate(self._by_teacher(batch, rollouts)):
+        for at, (teacher, own) in enumerate(self._by_teacher(rollouts, teachers)):
             trajectories = {index: rollout.trajectory for index, rollout in own.items()}
             for indices, packed in self.batcher.passes(
                 self.batcher.student, trajectories, backward=True, at_least=int(at == 0)
