@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: install demo example example-chat example-tools lint test test-long test-vllm test-wheel bench docs figures
+.PHONY: install demo example example-chat example-tools example-experts lint test test-long test-vllm test-wheel bench docs figures
 
 install: .venv/.installed
 
@@ -57,6 +57,17 @@ example-tools: install
 	$(BIN)/egrsd train --recipe examples/shop/recipe.yaml --output-dir $(TOOLS)
 	$(BIN)/egrsd eval --adapter $(TOOLS)/adapter --base --output-dir $(TOOLS)/eval
 	$(BIN)/egrsd compare $(TOOLS)/eval --output-dir $(TOOLS)/comparison
+
+EXPERTS := runs/$(shell date +%Y%m%d-%H%M%S)-example-experts
+
+example-experts: install
+	$(BIN)/python examples/experts/make_data.py
+	for task in reverse sort; do \
+		$(BIN)/egrsd train --recipe examples/experts/expert.yaml --dataset runs/experts-data/$$task-train.jsonl --output-dir $(EXPERTS)/$$task && \
+		$(BIN)/egrsd eval --adapter $(EXPERTS)/$$task/adapter --output-dir $(EXPERTS)/$$task/eval || exit; done
+	$(BIN)/egrsd train --recipe examples/experts/student.yaml --output-dir $(EXPERTS)/student $(FLAGS) \
+		--teachers reverse=$(EXPERTS)/reverse/adapter sort=$(EXPERTS)/sort/adapter --teacher-column task
+	$(BIN)/egrsd eval --adapter $(EXPERTS)/student/adapter --output-dir $(EXPERTS)/student/eval
 
 lint: install
 	$(BIN)/ruff check .

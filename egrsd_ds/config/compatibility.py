@@ -39,7 +39,6 @@ FEATURES: dict[str, Callable[[Values], object]] = {
     "--tuning full": lambda v: v.get("tuning") == "full",
     "--adapter": lambda v: v.get("adapter"),
     "--rollout vllm": lambda v: v.get("rollout") == "vllm",
-    "--rollout hybrid": lambda v: v.get("rollout") == "hybrid",
     "--rollout-server": lambda v: v.get("rollout_server"),
     "--max-lag": lambda v: v.get("max_lag"),
     "--teacher-server": lambda v: v.get("teacher_server"),
@@ -48,8 +47,8 @@ FEATURES: dict[str, Callable[[Values], object]] = {
 }
 
 _NO_SAMPLES = "sft does not sample."
+SERVERS_SAMPLE = "the servers sample in its place. Give one of the two."
 _FROZEN = "another model is frozen, so it cannot follow the student. Give one of the two."
-_SERVERS_SAMPLE = "the servers sample in its place. Give one of the two."
 _REPLACES_IT = "your own reward replaces the built-in grader. Give one of the two."
 REFUSED = {
     ("--force-answer", "--method sft"): _NO_SAMPLES,
@@ -66,16 +65,15 @@ REFUSED = {
     ("--correct-sampler-gap", "--score-temperature"): (
         "the sampler reports its log-probabilities at temperature 1, and at no other temperature."
     ),
-    ("--teacher-model", "--teacher ema or copy"): _FROZEN,
     ("--teacher-server", "--teacher ema or copy"): _FROZEN,
+    ("--teacher-model", "--teacher ema or copy"): _FROZEN,
     ("--teachers", "--teacher ema or copy"): _FROZEN,
     ("--teachers", "--teacher-server"): "give that teacher among them, as NAME=MODEL@URL.",
     ("--teachers", "--teacher-model"): "give that teacher among them, as NAME=MODEL.",
     ("--max-lag", "--steps-per-generation"): (
         "each says which weights sample a step. Give one of the two."
     ),
-    ("--rollout-server", "--rollout vllm"): _SERVERS_SAMPLE,
-    ("--rollout-server", "--rollout hybrid"): _SERVERS_SAMPLE,
+    ("--rollout-server", "--rollout vllm"): SERVERS_SAMPLE,
     ("--rollout-server", "a model that no files hold"): (
         "a server loads a model from its files. Call its save_pretrained() and give that folder."
     ),

@@ -247,6 +247,9 @@ def unread(values: Mapping[str, Any]) -> dict[str, str]:
     """The converted `values` that their method would ignore, each with the reason."""
     name, method, reasons = values.get("method", DEFAULT_METHOD), typed_method(values), {}
     chosen = vars(method)
+    if values.get("teacher_server") and not chosen.get("teacher_model"):
+        has_none = method.teacher_output is None
+        reasons["teacher_server"] = f"{name} has no teacher" if has_none else NO_TEACHER_MODEL
     for key in (declared.name for declared in settings_of(MethodSettings)[1:]):
         if values.get(key) is None:
             continue
@@ -262,8 +265,6 @@ def unread(values: Mapping[str, Any]) -> dict[str, str]:
                 reasons[key] = f"it needs {flag(switch)} {' or '.join(allowed)}"
         elif key in _ONLY_BESIDE and values.get(_ONLY_BESIDE[key]) is None:
             reasons[key] = f"it needs {flag(_ONLY_BESIDE[key])}"
-    if values.get("teacher_server") and not chosen.get("teacher_model"):
-        reasons["teacher_server"] = NO_TEACHER_MODEL
     if method.teacher_output is None:
         for declared in settings_of(TeacherPromptSettings):
             if values.get(declared.name, declared.default) != declared.default:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+from egrsd_ds.config.compatibility import SERVERS_SAMPLE
 from egrsd_ds.config.fields import Section, setting
 from egrsd_ds.config.servers import server_url
+from egrsd_ds.errors import UserError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +81,10 @@ class RolloutSettings(Section):
         super().__post_init__()
         urls = (server_url(given, "--rollout-server") for given in self.rollout_server if given)
         object.__setattr__(self, "rollout_server", tuple(dict.fromkeys(urls)))
+        if self.rollout_server and self.rollout == "hybrid":
+            raise UserError(
+                f"--rollout-server does not work with --rollout hybrid: {SERVERS_SAMPLE}"
+            )
 
     @property
     def wanted(self) -> str:

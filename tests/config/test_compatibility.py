@@ -11,13 +11,16 @@ from egrsd_ds import UserError, resolve_training, train
 from egrsd_ds.config.compatibility import FEATURES, REFUSED
 from egrsd_ds.demo import MODEL_FOLDER
 from tests.episodes.user_code import add
+from tests.servers.conftest import _servers, server, teacher_folder, teacher_server  # noqa: F401
+from tests.servers.runs import rows_for
 from tests.support.runs import metrics
 
 VLLM = "--rollout vllm"
 CODE = "--grader code"
 WITH_TESTS = [{"problem": "1+2", "solution": "3", "tests": "assert f() == 3"}] * 2
 NOT_READ_BY_SFT = ("--score-temperature", "--teacher-model", "--teacher ema or copy")
-NOT_READ_BY_SFT += ("--kl-coef", "--teacher-system-prompt")
+NOT_READ_BY_SFT += ("--kl-coef", "--teacher-system-prompt", "--teacher-server", "--teachers")
+WITH_VLLM = {VLLM, "--rollout-server", "--teacher-server"}
 
 
 def changed_model():
@@ -61,6 +64,10 @@ TURNED_ON = {
     "--tuning full": {"tuning": "full"},
     "--adapter": {"adapter": str(Path(__file__).parents[1] / "stored/v1/run/adapter")},
     VLLM: {"rollout": "vllm"},
+    "--rollout-server": {"rollout_server": "stand-in:1"},
+    "--max-lag": {"max_lag": 1},
+    "--teacher-server": {"teacher_server": "stand-in:2", "teacher_model": "demo"},
+    "--teachers": {"teachers": ["only=demo"], "teacher_column": "expert"},
     "a model that no files hold": {"model": changed_model},
 }
 PAIRS = set(map(frozenset, itertools.combinations(FEATURES, 2)))
@@ -72,8 +79,10 @@ def settings_with(features):
     given |= {"model": given["model"]()} if "model" in given else {}
     if "--respond" in features and "--method sft" not in features:  # with room for its turns
         given |= {"max_turn_tokens": 3, "max_completion_length": 40}
-    if CODE in features:
-        given |= {"datasets": [WITH_TESTS] * 2} if "datasets" in given else {"dataset": WITH_TESTS}
+    rows = WITH_TESTS if CODE in features else rows_for("only") if "teachers" in given else None
+    if rows:
+        rows = [row | {"expert": "only"} for row in rows]
+        given |= {"datasets": [rows] * 2} if "datasets" in given else {"dataset": rows}
     return {"recipe": "demo", "max_steps": 2, "batch_size": 2, "max_completion_length": 6} | given
 
 
@@ -91,14 +100,17 @@ def covering(pairs, features):
 
 
 WORKING = PAIRS - BAD
-RUNS = covering({x for x in WORKING if VLLM not in x}, [x for x in FEATURES if x != VLLM])
-VLLM_RUNS = covering({x for x in WORKING if VLLM in x}, list(FEATURES))
+RUNS = covering(
+    {x for x in WORKING if not x & WITH_VLLM}, [x for x in FEATURES if x not in WITH_VLLM]
+)
+VLLM_RUNS = covering({x for x in WORKING if x & WITH_VLLM}, list(FEATURES))
 
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_each_feature_is_recognised_only_when_it_is_on(name):
     values = resolve_training(**settings_with([name])).flat()
-    assert [other for other, is_on in FEATURES.items() if is_on(values)] == [name]
+    needed = ["--teacher-model"] * (name == "--teacher-server")
+    assert [other for other, is_on in FEATURES.items() if is_on(values)] == [*needed, name]
 
 
 @pytest.mark.parametrize("pair", sorted(map(sorted, BAD)), ids=" with ".join)
@@ -114,10 +126,16 @@ def test_a_pair_that_cannot_work_is_refused_by_name(pair):
     [*RUNS, *(pytest.param(run, marks=[pytest.mark.vllm, pytest.mark.long]) for run in VLLM_RUNS)],
     ids=str,
 )
-def test_every_other_pair_trains(features, tmp_path):
-    if VLLM in features:
+def test_every_other_pair_trains(features, tmp_path, request):
+    given = settings_with(features)
+    if WITH_VLLM & set(features):
         pytest.importorskip("vllm")
-    train(**settings_with(features), output_dir=tmp_path)
+    if "rollout_server" in given:
+        given["rollout_server"] = request.getfixturevalue("server").url
+    if "teacher_server" in given:
+        given["teacher_server"] = request.getfixturevalue("teacher_server").url
+        given["teacher_model"] = str(request.getfixturevalue("teacher_folder"))
+    train(**given, output_dir=tmp_path)
     assert min(metrics(tmp_path, "grad_norm")) > 0 and len(metrics(tmp_path)) == 2
     assert metrics(tmp_path)[0].get("logprob_gap", 0) < 1e-4
     assert "--respond" not in features or metrics(tmp_path, "episode/turns") == [2, 2]

@@ -1,4 +1,4 @@
-"""A real Slurm cluster of one node, in a folder and a network namespace of its own."""
+"""A real Slurm cluster on one machine, in a folder and a network namespace of its own."""
 
 import os
 import shutil
@@ -22,9 +22,9 @@ SlurmUser=root
 AuthType=auth/munge
 AuthInfo=socket={folder}/munge.socket,cred_expire=10
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/spool/%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/slurmd-%n.pid
 MailProg=/bin/true
 MpiDefault=none
 ProctrackType=proctrack/linuxproc
@@ -36,10 +36,11 @@ SlurmdParameters=config_overrides
 LaunchParameters=use_interactive_step
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
-NodeName=localhost NodeHostname={host} NodeAddr=127.0.0.1 CPUs=64 RealMemory=500000
-PartitionName=main Nodes=localhost Default=YES PriorityTier=1
-PartitionName=urgent Nodes=localhost PriorityTier=2
+{nodes}
+PartitionName=main Nodes=ALL Default=YES PriorityTier=1
+PartitionName=urgent Nodes=ALL PriorityTier=2
 """
+NODE = "NodeName={} NodeHostname={} NodeAddr=127.0.0.1 Port={} CPUs=64 RealMemory=500000"
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Slurm:
 
 
 @contextmanager
-def cluster():
+def cluster(names=("localhost",)):
     if os.geteuid() != 0 or not all(map(shutil.which, PROGRAMS)):
         pytest.fail("This needs root, and `apt-get install slurm-wlm munge iproute2`.")
     name = f"egrsd{os.getpid()}slurm"
@@ -67,7 +68,8 @@ def cluster():
         # Not pytest's folder, in which a socket's path could be too long.
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm")))
         host = socket.gethostname().partition(".")[0]
-        (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, host=host))
+        nodes = "\n".join(NODE.format(x, host, 6818 + at) for at, x in enumerate(names))
+        (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, host=host, nodes=nodes))
         (folder / "munge.key").write_bytes(os.urandom(128))
         (folder / "munge.key").chmod(0o600)
         folder.chmod(0o755)
@@ -94,7 +96,9 @@ def cluster():
         daemon("munged", "--foreground", f"--socket={folder}/munge.socket", *files)
         ready((folder / "munge.socket").exists)
         daemon("slurmctld", "-D")
-        daemon("slurmd", "-D", "-N", "localhost")
+        for node in names:
+            (folder / "spool" / node).mkdir()
+            daemon("slurmd", "-D", "-N", node)
         ready(lambda: slurm.run("sinfo", "-hp", "main", "-o%T", check=False) == "idle")
         try:
             yield slurm

@@ -20,12 +20,13 @@ def distributions(model, tokens, mask):
     return logits[torch.tensor(mask[1:], dtype=torch.bool)].log_softmax(-1)
 
 
-def step_loss(model, untrained, teaching, rows, step, config):
+def step_loss(model, untrained, faculty, rows, step, config):
     teachers = []
     with torch.no_grad():
         for row in rows:
             prompt, start = row.get("teacher_prompt", [0]), row["prompt_length"]
             mask = [0] * len(prompt) + row["loss_mask"][start:]
+            teaching = faculty[row.get("teacher", "")]
             teachers.append(distributions(teaching, prompt + row["tokens"][start:], mask))
     entropies = [-(logs.exp() * logs).sum(-1) for logs in teachers]
     largest, losses = max(1, *(float(entropy.max()) for entropy in entropies)), []
@@ -36,6 +37,8 @@ def step_loss(model, untrained, teaching, rows, step, config):
         logprobs, advantage = student.gather(1, tokens)[:, 0], torch.tensor(row["advantage"])
         if config["method"] == "opsd":
             loss = (teacher.exp() * (teacher - student)).sum(-1)
+        elif config["method"] == "opd":
+            loss = (student.exp() * (student - teacher)).sum(-1)
         elif config["method"] == "grpo":
             kept = torch.stack([student[t, ids].logsumexp(0) for t, ids in enumerate(row["kept"])])
             loss = -advantage * (logprobs - kept)
@@ -76,7 +79,20 @@ def saved(run, name):
     return list(map(json.loads, (run / "rollouts" / f"{name}.jsonl").read_text().splitlines()))
 
 
-def replay(model_folder, run, output):
+@torch.no_grad()
+def sampler_gap(versions, rows):
+    """The largest, between a row's log-probabilities and those of the version that it names."""
+    gaps = []
+    for row in rows:
+        has_loss = torch.tensor(row["loss_mask"], dtype=torch.bool)
+        logs = distributions(versions[row["policy_version"]], row["tokens"], row["loss_mask"])
+        own = logs.gather(1, torch.tensor(row["tokens"])[has_loss, None])[:, 0]
+        gaps.append(float((own - torch.tensor(row["logprobs"])[has_loss]).abs().max()))
+    return max(gaps)
+
+
+def replay(model_folder, run, output, teachers=None):
+    """`teachers` are models by name, with "" for a --teacher-model."""
     config = yaml.safe_load((run / "config.yaml").read_text())
     model = AutoModelForCausalLM.from_pretrained(model_folder, trust_remote_code=True).eval()
     untrained, teacher = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
@@ -90,9 +106,13 @@ def replay(model_folder, run, output):
     adam = torch.optim.AdamW(
         weights, config["learning_rate"], eps=config["adam_epsilon"], weight_decay=0
     )
-    losses = []
+    losses, versions, gaps = [], [], []
     for step in range(1, config["max_steps"] + 1):
-        loss = step_loss(model, untrained, teacher, saved(run, f"step-{step}"), step, config)
+        rows = saved(run, f"step-{step}")
+        loss = step_loss(model, untrained, teachers or {"": teacher}, rows, step, config)
+        if config.get("max_lag") or config.get("rollout_server"):
+            versions.append(copy.deepcopy(model))
+            gaps.append(sampler_gap(versions, rows))
         if config["retain"]:
             retained = retention_loss(model, untrained, saved(run, f"retained-{step}"))
             loss = loss + config["retain_weight"] * retained
@@ -105,6 +125,7 @@ def replay(model_folder, run, output):
         move_teacher(teacher, model, step, config)
     model.save_pretrained(output)
     (output / "losses.json").write_text(json.dumps(losses))
+    (output / "gaps.json").write_text(json.dumps(gaps))
 
 
 if __name__ == "__main__":
