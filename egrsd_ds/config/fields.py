@@ -35,6 +35,7 @@ class Rule:
     at_most: float | None = None
     below: float | None = None
     choices: Sequence[str] = ()
+    named: bool = False  # its entries are NAME=VALUE, and may be given as a mapping
 
     def bounds(self) -> str:
         """The allowed range in words, or an empty string."""
@@ -80,6 +81,8 @@ class Setting:
         """`value`, given as text or as a Python object, in this setting's type and range."""
         if value is None and self.optional:
             return None
+        if self.rule.named and isinstance(value, dict):
+            value = [f"{name}={self._checked(each)}" for name, each in value.items()]
         if self.repeated:
             items = value if isinstance(value, list | tuple) else [value]
             return tuple(self._checked(item) for item in items)

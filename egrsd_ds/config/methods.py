@@ -139,6 +139,7 @@ class MethodSettings(Section):
         None,
         "A teacher for each row, as NAME=MODEL. The model may be an adapter on the student's "
         "base, a server's URL, or MODEL@URL.",
+        named=True,
     )
     teacher_column: str | None = setting(
         None, "The column with each row's NAME. With --datasets, `dataset` is its set's name."

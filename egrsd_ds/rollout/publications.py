@@ -16,6 +16,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
 from egrsd_ds.errors import RunError, UserError
+from egrsd_ds.head.output import Head
 from egrsd_ds.models.adapter_files import CONFIG, WEIGHTS
 from egrsd_ds.models.base_extras import base_file, stored_files
 from egrsd_ds.models.lora import LoraAdapter
@@ -29,6 +30,7 @@ from egrsd_ds.tracking.folder import locked
 from egrsd_ds.world import World
 
 PREFIX = "egrsd-"  # of every name that a job of ours leaves on a server
+_PROBE_STRIDE = 8  # tokens from one of a probe's prompts to the next
 _FOLDER = ".egrsd-published-"
 
 
@@ -53,11 +55,12 @@ class Witness:
     def probe(self, weights: Weights | ModelWeights | None) -> Probe:
         """Every rank must call this."""
         tokens = [token for sequence in self.policy.reference.sequences for token in sequence]
-        packed = pack([(tokens[:1], [*tokens[1:], 0])], self.policy.device)
+        ends = range(_PROBE_STRIDE, len(tokens) + 1, _PROBE_STRIDE)
+        scored = [length in ends for length in range(1, len(tokens) + 1)]
+        packed = pack([(tokens[:1], [*tokens[1:], 0])], self.policy.device, loss_masks=[scored])
         with self._running(weights):
-            logs = self.policy.run(packed, lambda head, x: head.logits(x).log_softmax(-1))
-        given = logs.gather(1, packed.tokens[:, None])[:-1, 0]
-        return Probe(tokens, [*given.tolist(), float(logs[-1].max())], self.limit)
+            logits = self.policy.run(packed, Head.logits)
+        return Probe([tokens[:end] for end in ends], logits.log_softmax(-1).cpu(), self.limit)
 
     @contextmanager
     def _running(self, weights: Weights | ModelWeights | None) -> Iterator[None]:

@@ -2,12 +2,12 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from egrsd_ds.rollout.protocol import Completion, Request, SamplingParams
 from egrsd_ds.rollout.sampling import nucleus
@@ -15,6 +15,7 @@ from egrsd_ds.servers.server import NotFound, Server, Unavailable, Unfit, failur
 
 _PATH = "/v1/completions"
 _TOKENS_A_CHUNK = 128  # an answer is streamed only so that a long one shows signs of life
+_PROBED_TOKENS = 5  # the likeliest after each of a probe's prompts
 _FLOOR = -50.0  # below it, log-probabilities say more of a banned token's stand-in than of weights
 # A server fills whatever is left out from its own flags and the model's generation_config.json.
 _PLAIN = {
@@ -43,31 +44,37 @@ class Target:
 
 @dataclass(frozen=True)
 class Probe:
-    """A short text, and the trainer's log-probabilities of it under one set of weights."""
+    """A few short prompts, and the trainer's distribution after each under one set of weights."""
 
-    tokens: Sequence[int]
-    logprobs: Sequence[float]  # of each token but the first, and then of the likeliest next one
+    prompts: Sequence[Sequence[int]]
+    logprobs: Tensor  # [prompts, vocabulary], in main memory
     limit: float  # the mean gap in nats that rounding explains
 
-    def gap(self, found: Sequence[float]) -> float:
-        pairs = zip(found, self.logprobs, strict=True)
-        return fmean(abs(max(a, _FLOOR) - max(b, _FLOOR)) for a, b in pairs)
+    def gap(self, ids: Tensor, logprobs: Tensor) -> float:
+        """The mean one to these log-probabilities of a few tokens after each prompt."""
+        own = self.logprobs.gather(1, ids.clamp(max=self.logprobs.shape[1] - 1))
+        return float((own.clamp(min=_FLOOR) - logprobs.clamp(min=_FLOOR)).abs().mean())
+
+    def gap_to(self, other: "Probe") -> float:
+        logprobs, ids = other.logprobs.topk(_PROBED_TOKENS)
+        return self.gap(ids, logprobs)
 
 
 async def probed(server: Server, target: Target, probe: Probe) -> float:
-    """The mean gap in nats between the server's log-probabilities and the trainer's."""
-    request = Request(tuple(probe.tokens), 1, 0, SamplingParams(0.5, top_k=1))
-    body = _body(request, target, ()) | {"prompt_logprobs": 0}
+    """The mean gap in nats between the server's log-probabilities and the trainer's.
+
+    It asks for none of a prompt's, which end a CPU server that runs an adapter beside others.
+    """
+    request = Request((), 1, 0, SamplingParams(0.5, top_k=1))
+    body = _body(request, target, ()) | {"prompt": probe.prompts, "logprobs": _PROBED_TOKENS}
     try:
-        (choice,) = (await server.json(_PATH, body))["choices"]
-        scored = zip(choice["prompt_logprobs"][1:], probe.tokens[1:], strict=True)
-        found = [entry[str(token)]["logprob"] for entry, token in scored]
-        (last,) = choice["logprobs"]["token_logprobs"]
-    except (KeyError, TypeError, ValueError):
+        choices = sorted((await server.json(_PATH, body))["choices"], key=lambda x: x["index"])
+        ids, logprobs = _ranked([x["logprobs"]["top_logprobs"][0] for x in choices], _PROBED_TOKENS)
+    except (KeyError, IndexError, TypeError, ValueError):
         raise Unfit("returns no log-probabilities") from None
-    if last == 0 and probe.logprobs[-1] < -0.01:
-        raise Unfit("reports log-probabilities after top-k. Start it without --logprobs-mode")
-    return probe.gap([*found, last])
+    if logprobs[:, 0].ge(0).all():
+        raise Unfit("does not report plain log-probabilities. Start it without --logprobs-mode")
+    return probe.gap(ids, logprobs)
 
 
 async def complete(
@@ -84,7 +91,7 @@ async def complete(
         tokens = tuple(token for each in choices for token in each["token_ids"] or ())
         scored = [each["logprobs"] for each in choices if each["token_ids"]]
         logprobs = tuple(float(value) for each in scored for value in each["token_logprobs"])
-        ranked = [top for each in scored for top in each["top_logprobs"]]
+        tops = [top for each in scored for top in each["top_logprobs"]]
         reason = choices[-1]["finish_reason"]
     except (KeyError, IndexError, TypeError, ValueError):
         raise Unavailable("sent a completion that cannot be read") from None
@@ -96,7 +103,10 @@ async def complete(
             f"ended a completion after {len(tokens):,} of {request.max_tokens:,} tokens, by a "
             "limit or a stop token of its own. Start it with --generation-config vllm"
         )
-    kept = _kept(ranked, request.params) if request.params.masks else None
+    kept = None
+    if request.params.masks:
+        ids, ranked = _ranked(tops, request.params.top_k)
+        kept = ids.masked_fill(~nucleus(ranked, request.params), -1).int().numpy()
     return Completion(tokens, logprobs, finished, kept)
 
 
@@ -127,9 +137,8 @@ def _choices(content: bytes) -> list[dict[str, Any]]:
     return choices
 
 
-def _kept(ranked: Sequence[dict[str, float]], params: SamplingParams) -> Any:
-    """As `Completion.kept`. Each position has its top k and its sampled token, in any order."""
-    rows = [sorted(top.items(), key=lambda entry: -entry[1])[: params.top_k] for top in ranked]
+def _ranked(tops: Sequence[Mapping[str, float]], count: int) -> tuple[Tensor, Tensor]:
+    """Ids and log-probabilities, from the likeliest down. A top also has the sampled token."""
+    rows = [sorted(top.items(), key=lambda entry: -entry[1])[:count] for top in tops]
     ids = torch.tensor([[int(name.removeprefix("token_id:")) for name, _ in row] for row in rows])
-    logprobs = torch.tensor([[value for _, value in row] for row in rows])
-    return ids.masked_fill(~nucleus(logprobs, params), -1).int().numpy()
+    return ids, torch.tensor([[value for _, value in row] for row in rows])

@@ -1,6 +1,5 @@
 """Starts the `ServerSampler`, and refuses servers that would sample from other weights."""
 
-import asyncio
 import logging
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -81,7 +80,7 @@ def start_servers(
             untrained = replace(untrained, folder=own)
     dispatcher = Dispatcher(pool, handover, source.end_tokens, witness.policy.output.vocabulary)
     if world.is_rank_zero:
-        cleanup.callback(_leave, pool, handover, timeout)
+        cleanup.callback(_leave, pool, handover)
     if isinstance(weights, Weights):
         trial = _trial(publisher, weights)
 
@@ -151,7 +150,7 @@ class _Start:
 def _trial(publisher: Publisher, like: Weights) -> Publication:
     """An adapter that changes much, since a server that ignored a new one would pass its check."""
     trial = publisher.publish(_with_second_matrices(like, _TRIAL_SCALE))
-    effect = publisher.untrained.probe.gap(trial.probe.logprobs)
+    effect = publisher.untrained.probe.gap_to(trial.probe)
     return replace(trial, probe=replace(trial.probe, limit=max(trial.probe.limit, effect / 4)))
 
 
@@ -163,10 +162,6 @@ def _with_second_matrices(like: Weights, scale: float) -> AdapterWeights:
     return AdapterWeights(like.config(), tensors)
 
 
-def _leave(pool: Pool, handover: ServedAdapters, timeout: float) -> None:
-    with suppress(TimeoutError):
-        faults = pool.start(asyncio.wait_for(pool.on_each(handover.leave), timeout)).result()
-        for server, fault in faults.items():
-            logger.warning(
-                "%s %s may still hold our weights, since it %s.", FLAG, server.url, fault
-            )
+def _leave(pool: Pool, handover: ServedAdapters) -> None:
+    for server, fault in pool.visit(handover.leave).items():
+        logger.warning("%s %s may still hold our weights, since it %s.", FLAG, server.url, fault)

@@ -80,22 +80,28 @@ class Pool:
     def examine(self, check: Work[object], remedy: str) -> None:
         """At the start, refuse any server that `check` finds unfit, or a pool with none there."""
 
-        async def examined(server: Server) -> None:
-            try:
-                await asyncio.wait_for(server.card(anew=True), _GREETING_SECONDS)
-            except TimeoutError:
-                raise Unavailable(f"sent nothing for {_GREETING_SECONDS} s") from None
-            await check(server)
-
-        faults = self.start(self.on_each(examined)).result()
+        faults = self.visit(check)
         unfit = {server: fault for server, fault in faults.items() if isinstance(fault, Unfit)}
         if unfit or len(faults) == len(self.servers):
             found = "; ".join(f"{each.url} {fault}" for each, fault in (unfit or faults).items())
             raise UserError(f"{self._flag} {found}.\n{remedy}")
 
-    async def on_each(self, work: Work[object]) -> dict[Server, Exception]:
+    def visit(self, work: Work[object]) -> dict[Server, Exception]:
+        """Do it once on every server that answers soon, even a lost one, and return the faults."""
+        patience = min(self._timeout, _GREETING_SECONDS)
+
+        async def greeted(server: Server) -> None:
+            try:
+                await asyncio.wait_for(server.card(anew=True), patience)
+            except TimeoutError:
+                raise Unavailable(f"sent nothing for {patience:g} s") from None
+            await work(server)
+
+        return self.start(self.on_each(greeted, lost_too=True)).result()
+
+    async def on_each(self, work: Work[object], lost_too: bool = False) -> dict[Server, Exception]:
         """Do it once on every server that is in use, side by side, and return their faults."""
-        servers = [server for server in self.servers if not self._states[server].fault]
+        servers = [each for each in self.servers if lost_too or not self._states[each].fault]
         results = await asyncio.gather(*map(work, servers), return_exceptions=True)
         faults: dict[Server, Exception] = {}
         for server, result in zip(servers, results, strict=True):

@@ -218,7 +218,7 @@ class Health:
             found["staleness"] = (
                 "the model has moved far from the one that sampled these rollouts: their "
                 f"importance weights average {metrics['importance/weight']:.2f}. Lower "
-                "--steps-per-generation or --learning-rate."
+                "--steps-per-generation, --max-lag or --learning-rate."
             )
         if self._settings.grading.lenient and self._method.spec.baseline and not self._steps:
             found["lenient"] = (

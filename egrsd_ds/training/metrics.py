@@ -42,6 +42,10 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
     means = {name: total / count for name, (total, count) in totals.items() if count}
     if "loss" in means:  # the tokens of skipped rollouts count too
         means["loss"] = totals["loss"][0] / statistics.loss_tokens
+    counts = list(zip(rollouts, stepper.loss_tokens(batch), strict=True))
+    for name in (name for name in batch.teachers if f"teacher/{name}/loss" in means):
+        own = sum(count for rollout, count in counts if rollout.teacher == name)
+        means[f"teacher/{name}/loss"] = totals[f"teacher/{name}/loss"][0] / own
     for retention in stepper.retentions:
         means["loss"] = means.get("loss", 0) + retention.settings.retain_weight * means["retain_kl"]
 

@@ -123,13 +123,13 @@ class Stepper:
             batch, statistics, rewards, trained, means, rate, grad_norm, timer.seconds
         )
 
-    def _loss_tokens(self, batch: Batch) -> list[int]:
+    def loss_tokens(self, batch: Batch) -> list[int]:
         """Each rollout's in the token mean. A divergence needs a teacher, which some may lack."""
         needs_teacher = self.method.teacher_output == "distribution"
         return [r.taught_tokens if needs_teacher else r.loss_tokens for r in batch.summaries]
 
     def _with_loss(self, batch: Batch) -> list[int]:
-        return [index for index, tokens in enumerate(self._loss_tokens(batch)) if tokens]
+        return [index for index, tokens in enumerate(self.loss_tokens(batch)) if tokens]
 
     def _with_gradient(self, batch: Batch) -> list[int]:
         """Without those whose advantage is 0, but for a few spread evenly if too few are left."""
@@ -190,7 +190,7 @@ class Stepper:
         return BatchStatistics(
             step=batch.step,
             advantages=self._advantages(batch),
-            loss_tokens=sum(self._loss_tokens(batch)),
+            loss_tokens=sum(self.loss_tokens(batch)),
             largest_entropy=self.batcher.world.max(largest),
             staleness=staleness,
             importance_cap=sampling.importance_cap if weighted else None,

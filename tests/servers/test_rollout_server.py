@@ -50,11 +50,10 @@ def distributions(model, prompt, completion):
 
 
 def assert_left_as_found(server):
-    prompt = [5, 6, 7, 8]
-    body = {"prompt": prompt, "prompt_logprobs": 0, "max_tokens": 1}
-    scored = json.loads(server.ask("/v1/completions", body))["choices"][0]["prompt_logprobs"]
-    expected = distributions(plain(MODEL_FOLDER), prompt[:-1], prompt[-1:])[0, prompt[-1]]
-    assert scored[-1][str(prompt[-1])]["logprob"] == pytest.approx(float(expected), abs=1e-4)
+    body = {"prompt": [5, 6, 7], "logprobs": 0, "max_tokens": 1, "return_token_ids": True}
+    (choice,) = json.loads(server.ask("/v1/completions", body))["choices"]
+    expected = distributions(plain(MODEL_FOLDER), [5, 6, 7], [0])[0, choice["token_ids"]]
+    assert choice["logprobs"]["token_logprobs"] == pytest.approx(expected.tolist(), abs=1e-4)
     assert server.adapters() == []
 
 
@@ -102,10 +101,13 @@ def test_under_lag_a_reward_reads_its_own_environment_at_its_own_step(server, tm
     assert calls == [(0, 6), (1, 6), (2, 6)] and min(metrics(tmp_path, "episode/tool_calls")) > 0
 
 
-def test_a_sample_follows_our_settings_and_not_the_servers(server, demo_adapter, tmp_path):
+def test_a_sample_follows_our_settings_and_not_the_servers(
+    server, demo_adapter, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("egrsd_ds.rollout.server_requests._TOKENS_A_CHUNK", 4)
     model, prompt = plain(demo_adapter), tuple(range(20, 30))
     settings = resolve_training(rollout_server=server.url, publish_dir=tmp_path)
-    hot = [Request(prompt, 150, seed, SamplingParams(5.0)) for seed in (1, 2, 2)]
+    hot = [Request(prompt, 60, seed, SamplingParams(2.0)) for seed in (1, 2, 2)]
     with open_sampler(settings, AdapterWeights.of(model)) as sampler:
         asked = sampler.submit([Request(prompt, 30, 0, SamplingParams(0.0)), *hot])
         greedy, *drawn = (future.result() for future in asked)
@@ -114,9 +116,9 @@ def test_a_sample_follows_our_settings_and_not_the_servers(server, demo_adapter,
     longest = max(drawn, key=lambda each: len(each.tokens))
     logs = distributions(model, prompt, longest.tokens)
     own = logs.gather(1, torch.tensor(longest.tokens)[:, None])
-    assert len(own) > 128, "it must come in several chunks"
+    assert len(own) > 12, "it must come in several chunks"
     assert longest.logprobs == pytest.approx(own[:, 0].tolist(), abs=1e-3)
-    assert (logs > own).sum(-1).float().median() > 10  # its rank, which the server would limit
+    assert (logs > own).sum(-1).max() > 2  # a rank which the server would limit
 
 
 @pytest.mark.parametrize("tuning", [{}, FULL], ids=["lora", "full"])

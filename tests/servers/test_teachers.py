@@ -25,8 +25,7 @@ def experts(tmp_path_factory, teacher_folder):
 
 
 def given(experts, **more):
-    teachers = [f"{name}={folder}" for name, folder in experts.items()]
-    taught = {"teachers": teachers, "teacher_column": "expert", "dataset": rows_for(*experts)}
+    taught = {"teachers": experts, "teacher_column": "expert", "dataset": rows_for(*experts)}
     return RUN | {"batch_size": 6, "shuffle": False} | taught | more
 
 
