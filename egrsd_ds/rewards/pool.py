@@ -31,7 +31,10 @@ class Job:
 
 
 class WorkerPool:
-    """Runs jobs in workers, and replaces each worker that overruns or dies."""
+    """Runs jobs in workers, and replaces each worker that overruns or dies.
+
+    Those that compare answers start with the first job, since a run of plain integers has none.
+    """
 
     def __init__(self, settings: GradingSettings) -> None:
         self.started: Future[None] = Future()  # how the first worker's start went
@@ -44,12 +47,9 @@ class WorkerPool:
         self._cancelled = threading.Event()
         self._unfinished: set[Future[Verdict]] = set()
         self._warned: set[str] = set()
-        self._threads = [
-            threading.Thread(target=self._serve, name=f"grader-{i}", daemon=True)
-            for i in range(settings.grade_workers or _default_workers(settings.grader))
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        if settings.gives_feedback:
+            self._start()
 
     def submit(self, job: Job) -> Future[Verdict]:
         if os.getpid() != self._owner:
@@ -58,6 +58,8 @@ class WorkerPool:
         with self._lock:
             if self._closed:
                 raise RuntimeError("This Grader is closed.")
+            if not self._threads:
+                self._start()
             self._unfinished.add(future)
             future.add_done_callback(self._unfinished.discard)
             self._jobs.put((job, future))
@@ -78,6 +80,13 @@ class WorkerPool:
                 self._jobs.put(None)
         for thread in self._threads:
             thread.join()
+
+    def _start(self) -> None:
+        for i in range(self._settings.grade_workers or _default_workers(self._settings.grader)):
+            self._threads.append(
+                threading.Thread(target=self._serve, name=f"grader-{i}", daemon=True)
+            )
+            self._threads[-1].start()
 
     def _serve(self) -> None:
         worker = WorkerProcess(self._settings, self._directory, self._cancelled)

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import threading
 import time
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
@@ -83,6 +84,15 @@ def test_a_stalled_worker_delays_no_submission_and_no_integer(running):
     finally:
         worker.resume()
     assert waiting.result().correct
+
+
+def test_no_worker_starts_until_a_grading_needs_one():
+    others = set(threading.enumerate())
+    with Grader(GradingSettings(grade_workers=2)) as grader:
+        assert grader.submit(r"\boxed{25}", Problem("", answer="25")).result().correct
+        assert not set(threading.enumerate()) - others
+        assert grader.submit(r"\boxed{0.5}", HALF).result().correct
+        assert len(set(threading.enumerate()) - others) == 2
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
