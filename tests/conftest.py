@@ -1,4 +1,5 @@
 import functools
+import gc
 import logging
 import os
 import sys
@@ -16,6 +17,17 @@ settings.load_profile("seeded")
 show_messages()  # as any command would, so that no test depends on whether one ran before it
 
 ROOT = Path(__file__).parent.parent
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Collecting imports the libraries, and no search for garbage need go through those."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(scope="session")
