@@ -4,6 +4,7 @@ One launch serves many runs, since starting the ranks takes longer than training
 """
 
 import dataclasses
+import gc
 import json
 import os
 import signal
@@ -57,3 +58,5 @@ if __name__ == "__main__":
                 train(**entry)
             except RunError as error:
                 Path(f"{entry['output_dir']}.error{launch_layout().rank}").write_text(str(error))
+        gc.collect()
+        gc.freeze()  # or each later run, and the exit, would search the libraries for garbage
