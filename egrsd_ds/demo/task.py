@@ -45,4 +45,9 @@ def as_problem(chain: tuple[int, ...]) -> Problem:
 
 
 def demo_problems(split: Split) -> list[Problem]:
-    return [as_problem(chain) for chain in chains(split)]
+    return list(_problems(split))
+
+
+@functools.cache
+def _problems(split: Split) -> tuple[Problem, ...]:
+    return tuple(map(as_problem, chains(split)))
