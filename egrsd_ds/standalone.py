@@ -20,8 +20,8 @@ def open_sampler(settings: TrainSettings, weights: Weights | None = None) -> Ite
     from egrsd_ds.rollout.startup import choose_rollout, start_sampler
 
     world = join_world(settings.run.rank_timeout)
-    name = choose_rollout(settings.rollout.rollout, world)
     source = open_source(settings.model, settings.prompts.chat_template)
+    name = choose_rollout(source.rollout(settings.rollout.rollout), world)
     with ExitStack() as cleanup:
         sampler = start_sampler(
             *(name, settings.model, settings.rollout, source, world, cleanup),

@@ -55,6 +55,7 @@ class Configuration:
 
     model: str | None
     revision: str | None
+    quantize: str | None  # of the base, as it was evaluated
     step: int | None
     settings: Mapping[str, Any]  # empty if untrained, or trained elsewhere
     origin: str | None = None  # the adapter or the file, where no settings describe it
@@ -67,11 +68,11 @@ class Configuration:
     @property
     def key(self) -> str:
         told = [self.model, self.revision, self.step, self.settings, self.weights or self.origin]
-        return json.dumps(told, sort_keys=True)
+        return json.dumps([*told, self.quantize], sort_keys=True)
 
 
 def configuration_of(subject: Subject) -> Configuration:
-    model = subject.model, subject.model_revision
+    model = subject.model, subject.model_revision, subject.quantize
     if subject.training_settings and subject.step != 0:
         settings = deciding_settings(subject.training_settings)
         schedules = {settings["lr_schedule"], settings.get("gamma_schedule", "constant")}
@@ -102,6 +103,8 @@ def labels(configurations: Sequence[Configuration]) -> dict[str, str]:
                 words.append(f"step {each.step}")
         else:
             words.append(origins[each.origin] if each.origin else "untrained")
+        if len({other.quantize for other in everyone}) > 1:
+            words.append(f"in {each.quantize}" if each.quantize else "unquantized")
         label = stem = " ".join(words)
         number = 1
         while label in named.values():

@@ -194,7 +194,7 @@ def _row(results: list[Result], named: Mapping[str, str]) -> Row:
 
 def _against(row: Row, rows: Sequence[Row], wanted: str | None) -> Row:
     own = row.configuration
-    untrained = Configuration(own.model, own.revision, None, {})
+    untrained = Configuration(own.model, own.revision, own.quantize, None, {})
     chosen = (r for r in rows if (r.label == wanted if wanted else r.configuration == untrained))
     baseline = next(chosen, None)
     if baseline is None or baseline is row:

@@ -7,11 +7,22 @@ A setting that the chosen method does not read is refused by `methods.unread`.
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from egrsd_ds.config.deepspeed_json import load_deepspeed_json, stated
 from egrsd_ds.config.method_types import METHODS
 from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.errors import UserError
 
 Values = Mapping[str, Any]
+
+
+def _shards_weights(values: Values) -> bool:
+    """A stored run's file may be gone. That of a new run is checked where it is read."""
+    try:
+        config = load_deepspeed_json(values.get("deepspeed", "zero2"))
+    except UserError:
+        return False
+    return stated(config, "zero_optimization.stage") == 3
+
 
 # Each feature by the name that a refusal gives it, with a test of the flat settings.
 FEATURES: dict[str, Callable[[Values], object]] = {
@@ -40,6 +51,8 @@ FEATURES: dict[str, Callable[[Values], object]] = {
     "--adapter": lambda v: v.get("adapter"),
     "--rollout vllm": lambda v: v.get("rollout") == "vllm",
     "a model that no files hold": lambda v: is_in_memory(v.get("model")),
+    "--quantize nf4": lambda v: v.get("quantize", "none") != "none",
+    "ZeRO-3": _shards_weights,
 }
 
 _NO_SAMPLES = "sft does not sample."
@@ -77,6 +90,15 @@ REFUSED = {
         "vLLM loads a model from its files. Call its save_pretrained() and give that folder, or "
         "use --rollout hybrid."
     ),
+    ("--quantize nf4", "--tuning full"): "4-bit weights cannot be trained. Use --tuning lora.",
+    ("--quantize nf4", "--rollout vllm"): (
+        "vLLM would sample from other weights than the 4-bit ones. Use --rollout hybrid."
+    ),
+    ("--quantize nf4", "ZeRO-3"): "it cannot split 4-bit weights. Use --deepspeed zero2.",
+    ("--quantize nf4", "a model that no files hold"): (
+        "a model is quantized as its files are read. Call its save_pretrained() and give that "
+        "folder."
+    ),
 }
 
 
@@ -85,3 +107,11 @@ def check_pairs(values: Values) -> None:
     for (first, second), reason in REFUSED.items():
         if FEATURES[first](values) and FEATURES[second](values):
             raise UserError(f"{first} does not work with {second}: {reason}")
+
+
+def check_four_bit_checkpoint(model: str, values: Values) -> None:
+    """Refuse for a checkpoint that is stored in 4 bits whatever is refused for --quantize."""
+    try:
+        check_pairs({**values, "quantize": "nf4"})
+    except UserError as error:
+        raise UserError(f"{model} is stored in 4 bits, and {error}") from None

@@ -48,7 +48,7 @@ _TRAININGS = {"adapter", "output_dir", "run_name", "parent_run_id", *ALIASES, *_
 # Not the seed, so that all runs are sampled alike; nor what only suited the training job.
 _FROM_RUN = (
     _names(PromptSettings, GradingSettings, ProtocolSettings, EpisodeSettings)
-    | {"model", "model_revision", "tokenizer", "stop_token", "dtype", "experiment"}
+    | {"model", "model_revision", "tokenizer", "stop_token", "dtype", "quantize", "experiment"}
 ) - {"thinking", "grade_workers", "unsafe_no_sandbox", "quick", "limit"}
 
 

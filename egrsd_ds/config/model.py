@@ -24,6 +24,12 @@ class ModelSettings(Section):
         "`auto` is bfloat16 on a GPU that has it, and float32 elsewhere.",
         choices=("auto", "float32", "bfloat16"),
     )
+    quantize: str = setting(
+        "none",
+        "`nf4` keeps the frozen projections in 4 bits, those of a teacher model too. A checkpoint "
+        "that bitsandbytes saved in 4 bits needs no flag.",
+        choices=("none", "nf4"),
+    )
     attention: str = setting(
         "auto",
         "`auto` is flash-attn on a GPU in bfloat16 where it works, and SDPA elsewhere. `native` "
@@ -34,6 +40,11 @@ class ModelSettings(Section):
         None, "Working memory of the tiled head. By default, from the device.", at_least=1
     )
     trust_remote_code: bool = setting(False, "Run Python code that comes with the model.")
+
+    @property
+    def quantization(self) -> str | None:
+        """As results record it. Those of releases that had no such setting have None too."""
+        return None if self.quantize == "none" else self.quantize
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,7 @@ _DIFFERENCES = {
     ),
     ("warmup_ratio",): "`--warmup-steps` takes a number of steps, not a share.",
     ("bf16", "fp16"): "`--dtype` chooses. A GPU gets bfloat16 by default, and there is no fp16.",
+    ("load_in_4bit", "quant_bits", "quantization_config"): "`--quantize nf4` gives a 4-bit base.",
     ("attn_implementation", "attn_impl"): "`--attention` takes auto, flash, sdpa or native.",
     ("use_vllm", "vllm_mode"): (
         "`--rollout` chooses. vLLM runs inside each rank wherever it is installed on a GPU, and "

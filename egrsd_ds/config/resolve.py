@@ -29,7 +29,7 @@ from egrsd_ds.launch import launch_layout
 logger = logging.getLogger(__name__)
 
 _DEMO, _RUN = "recipe demo", "the adapter's run"
-_FROM_RUN = {"model", "model_revision", "tokenizer", "stop_token"} | {
+_FROM_RUN = {"model", "model_revision", "tokenizer", "stop_token", "quantize"} | {
     declared.name for declared in settings_of(PromptSettings)
 }
 _PASSES = "gradient_accumulation_steps"

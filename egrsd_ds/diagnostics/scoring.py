@@ -152,8 +152,9 @@ class Scorer:
     @torch.no_grad()
     def _load_moving_teacher(self, trained: TrainedModel) -> Policy:
         model, world = self._origin.student(self._settings), self._world
-        with trained.reading():
-            teacher = load_policy(self._source, model, world.device, world=world)
+        with trained.reading():  # unquantized, since its weights are about to be overwritten
+            source = replace(self._source, four_bit=False)
+            teacher = load_policy(source, model, world.device, world=world)
         weights = {k: x for k, x in teacher.model.named_parameters() if x.is_floating_point()}
         for name, values in trained.sharded(TEACHER, weights):
             weights[name].copy_(values)

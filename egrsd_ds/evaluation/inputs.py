@@ -105,6 +105,7 @@ def read_inputs(job: Job, settings: EvalSettings, held: dict[str, HeldAdapter]) 
             "model_revision": subject.model_revision,
             "adapter": subject.adapter_sha256 and f"weights {subject.adapter_sha256[:12]}",
             "dtype": settings.model.dtype,
+            "quantize": subject.quantize,
             "seed": settings.run.seed,
             **dict.fromkeys(_OPTIONAL),
             **by_content(protocol),

@@ -38,7 +38,11 @@ def find_subjects(
     """
     models = {} if models is None else models
     target, adapter = settings.target, settings.model.adapter
-    base = Subject(model=str(settings.model.model), model_revision=settings.model.model_revision)
+    base = Subject(
+        model=str(settings.model.model),
+        model_revision=settings.model.model_revision,
+        quantize=settings.model.quantization,
+    )
     if not target.run and not adapter:
         return {"": base}
     if is_in_memory(adapter):

@@ -65,7 +65,7 @@ class Samplers:
             with trained.reading() if trained else nullcontext():
                 source = self._open(trained) if trained or self._base is None else self._base
                 self._sampler = start_sampler(
-                    choose_rollout(settings.rollout.rollout, world),
+                    choose_rollout(source.rollout(settings.rollout.rollout), world),
                     *(model, settings.rollout, source, world, self._cleanup),
                     max_length=max_length,
                     weights=list(self._adapters.values()),

@@ -23,6 +23,7 @@ class Subject:
 
     model: str | None = None  # before training; None for completions made elsewhere
     model_revision: str | None = None
+    quantize: str | None = None  # as --quantize had it in this evaluation
     adapter: str | None = None
     adapter_sha256: str | None = None
     trained_model: str | None = None  # in place of `adapter`: a run's full weights

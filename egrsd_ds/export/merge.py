@@ -9,6 +9,7 @@ from egrsd_ds.errors import UserError
 from egrsd_ds.models.adapter_weights import AdapterWeights
 from egrsd_ds.models.lora import STUDENT, LoraAdapter
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.quantization import dequantize
 from egrsd_ds.models.trainable import Weights
 
 
@@ -44,9 +45,11 @@ class Tally:
 def merge(policy: Policy, adapter: Weights, dtype: torch.dtype) -> Rounding:
     """Leave `policy.model` a plain, whole model in `dtype`. One matrix at a time is widened."""
     restore_towers(policy)  # another trainer's adapter may be on them too
+    kept = kept_wide(policy)
+    dequantize(policy.model, dtype)  # quantizing the sum again would round the update away
     saved = adapter.tensors()
     adapters = LoraAdapter.from_weights(policy, AdapterWeights(adapter.config(), saved))
-    kept, tally = kept_wide(policy), Tally()
+    tally = Tally()
     # The live adapter has the base's dtype, which may have rounded it, so the file's is used.
     exact = {id(live): saved[name] for name, live in adapters.parameters().items()}
     for layer in adapters.layers:

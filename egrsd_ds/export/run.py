@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 TOLERATED_ERROR = 0.1  # of the update's norm
+_WIDENED = "The adapter was added to the base's 4-bit weights, widened to floats."
 _OF_THE_BASE = (
     *("adapter", "model", "model_revision", "tokenizer", "chat_template"),
     *("stop_token", "trust_remote_code"),
@@ -100,6 +101,9 @@ def _export(settings: ExportSettings, adapter: HeldAdapter, output_dir: str) -> 
             f"{rounding.lost:.1%} of the adapter's update, and the stored change is "
             f"{rounding.error:.1%} off the update."
         )
+        if source.four_bit:
+            logger.info("%s", _WIDENED)
+            precision = f"{_WIDENED} {precision}"
         card = model_card(
             *(source.location, revision, adapter.config(), adapter.step, trained),
             *(dtype, precision, loader),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.errors import UserError
 from egrsd_ds.internals.transformers import model_class
 
@@ -50,11 +51,26 @@ def refuse_unsupported(config: Any, name: str) -> None:
             f"{name} is an encoder-decoder ({config.model_type}), which is not supported. Use a "
             "decoder-only model."
         )
-    if any(getattr(part, "quantization_config", None) for part in (config, text_config(config))):
+    stored = stored_quantization(config)
+    method = stored.get("quant_method", "bitsandbytes")  # which early checkpoints leave out
+    if stored and not (method == "bitsandbytes" and stored.get("load_in_4bit")):
         raise UserError(
-            f"{name} is quantized, which is not supported. Use its bf16 release, or load it "
-            "dequantized in transformers and save that."
+            f"{name} is quantized, but not to the 4 bits of bitsandbytes, so it is not supported. "
+            "Use its bf16 release, or load it dequantized in transformers and save that. "
+            "--quantize nf4 then loads it in 4 bits."
         )
+
+
+def stored_quantization(config: Any) -> dict[str, Any]:
+    """How the checkpoint is quantized. It is empty for one that is not."""
+    parts = (getattr(part, "quantization_config", None) for part in (config, text_config(config)))
+    stored: Any = next(filter(None, parts), {})
+    return stored if isinstance(stored, dict) else stored.to_dict()
+
+
+def in_four_bits(settings: ModelSettings, config: Any) -> bool:
+    """Whether the model runs in 4 bits, because the user asks for it or it is stored so."""
+    return bool(settings.quantization or stored_quantization(config))
 
 
 def auto_class(config: Any, name: str) -> Any:

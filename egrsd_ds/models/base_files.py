@@ -33,7 +33,7 @@ def keep_base_files(source: ModelSource, folder: Path, dtype: str, generation: A
 
 
 def _keep_config(source: ModelSource, folder: Path, dtype: str) -> None:
-    """Replace the `config.json` that transformers wrote. Only its dtype may differ."""
+    """Replace the `config.json` that transformers wrote. Only the weights' form may differ."""
     file = base_file(source, _CONFIG)
     if file is None:
         return
@@ -46,7 +46,8 @@ def _keep_config(source: ModelSource, folder: Path, dtype: str) -> None:
     stale = [(part, key) for part, key in places if part.get(key) != dtype]
     for part, key in stale:
         part[key] = dtype
-    _write(folder / _CONFIG, config, None if stale else file)
+    quantized = [part.pop("quantization_config", None) for part in list(_sections(config))]
+    _write(folder / _CONFIG, config, None if stale or any(quantized) else file)
 
 
 def _keep_generation_config(source: ModelSource, folder: Path, generation: Any) -> None:

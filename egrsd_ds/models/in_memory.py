@@ -19,7 +19,7 @@ from egrsd_ds.config.objects import PythonObject
 from egrsd_ds.errors import UserError
 from egrsd_ds.internals.deepspeed import is_partitioned
 from egrsd_ds.models.adapter_weights import AdapterWeights, GivenAdapter, base_of
-from egrsd_ds.models.architecture import refuse_unsupported
+from egrsd_ds.models.architecture import refuse_unsupported, stored_quantization
 
 # Scripts set these as a matter of course, and none of them changes the logits here.
 _IDLE = ("dtype", "use_cache", "pad_token_id", "architectures", "transformers_version")
@@ -39,6 +39,11 @@ def describe_model(model: Any, name: str, revision: str | None) -> tuple[str, st
             f"{type(model).__name__}. Unwrap a model that is compiled or distributed."
         )
     refuse_unsupported(base.config, f"This {type(base).__name__}")
+    if stored_quantization(base.config):
+        raise UserError(
+            f"{name}= is quantized already, and the trainer must load such a model itself. Give "
+            "its path or hub id, with quantize='nf4'."
+        )
     if any(weight.is_meta or is_partitioned(weight) for weight in model.parameters()):
         raise UserError(
             f"Some weights of {name}= are offloaded or split over ranks. Load it whole, without "

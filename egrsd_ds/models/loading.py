@@ -1,7 +1,10 @@
 """Loads a model's weights as a `Policy`, and refuses one that it would compute wrongly."""
 
+import copy
 import hashlib
+import importlib.util
 import logging
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -10,8 +13,10 @@ from transformers.integrations.deepspeed import is_deepspeed_zero3_enabled
 from transformers.utils import logging as transformers_logging
 
 from egrsd_ds.config.model import ModelSettings
+from egrsd_ds.config.objects import is_in_memory
 from egrsd_ds.errors import UserError, first_line
 from egrsd_ds.internals import torch as torch_internals
+from egrsd_ds.models import quantization
 from egrsd_ds.models.architecture import auto_class, softcaps_attention
 from egrsd_ds.models.attention import choose_attention
 from egrsd_ds.models.in_memory import bare_copy
@@ -53,10 +58,14 @@ def load_policy(
     # cuDNN's attention builds a plan for every new length, and nearly every length here is new.
     torch.backends.cuda.enable_cudnn_sdp(False)
     logger.info("Loading %s, and checking it against its own forward pass...", settings.model)
-    model = load_model(source, settings.model, dtype)
+    if source.four_bit:
+        model = _load_in_four_bits(source, settings.model, dtype, device)
+    else:
+        model = load_model(source, settings.model, dtype)
     policy = Policy(model, head_memory_mb=settings.head_memory_mb)
     policy.place(device, move=not is_sharded(policy))
-    choose_path(policy, source.tokenizer, attention, world)
+    with quantization.checking(model) if source.four_bit else nullcontext():
+        choose_path(policy, source.tokenizer, attention, world)
     if policy.towers and not towers:
         release_towers(policy)
     return policy
@@ -66,15 +75,42 @@ def load_model(source: ModelSource, name: str, dtype: torch.dtype) -> Any:
     """The whole model in its maker's class, frozen."""
     if source.loaded is not None:
         return _converted(bare_copy(source.loaded), dtype)
+    return _read_model(source, name, dtype=dtype)
+
+
+def _load_in_four_bits(
+    source: ModelSource, name: str, dtype: torch.dtype, device: torch.device
+) -> Any:
+    if importlib.util.find_spec("bitsandbytes") is None:
+        raise UserError(f"{name} in 4 bits needs bitsandbytes: `{quantization.INSTALL}`.")
+    # The student's settings have been checked, so these two are about a teacher model.
+    if is_deepspeed_zero3_enabled():
+        raise UserError(f"ZeRO-3 cannot split the 4-bit weights of {name}. Use --deepspeed zero2.")
+    if is_in_memory(source.location):
+        raise UserError(
+            f"{name} is quantized as its files are read, and no files hold it. Call its "
+            "save_pretrained() and give that folder."
+        )
+    quantization.import_bitsandbytes()
+    with loading(name), torch.device("meta"):
+        skeleton = auto_class(source.config, name).from_config(
+            copy.deepcopy(source.config), trust_remote_code=source.options["trust_remote_code"]
+        )
+    options = quantization.loading_options(skeleton, source.config, dtype)
+    model = _read_model(source, name, device_map={"": device}, **options)
+    quantization.make_trainable(model, dtype)
+    return _converted(model, dtype)  # a 4-bit checkpoint keeps its own dtype, whichever is asked
+
+
+def _read_model(source: ModelSource, name: str, **options: Any) -> Any:
     transformers_logging.disable_progress_bar()
     try:
         with loading(name):
             model, report = auto_class(source.config, name).from_pretrained(
                 source.location,
-                dtype=dtype,
                 attn_implementation="eager" if softcaps_attention(source.config) else None,
                 output_loading_info=True,
-                **source.options,
+                **source.options | options,
             )
     except SafetensorError as error:
         raise UserError(f"The weights of {name} are damaged: {error}") from error
@@ -119,7 +155,8 @@ def fingerprint(policy: Policy) -> str:
     for name, weight in policy.model.named_parameters():
         if "lora_" not in name:
             with gathered([weight]):
-                start = weight.detach().flatten()[:_FINGERPRINT_VALUES].bfloat16()
+                values = quantization.identifying_values(weight)
+                start = values.flatten()[:_FINGERPRINT_VALUES].bfloat16()
                 digest.update(repr(tuple(weight.shape)).encode())
                 digest.update(start.float().cpu().numpy().tobytes())
     return digest.hexdigest()

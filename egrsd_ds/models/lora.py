@@ -30,6 +30,7 @@ from egrsd_ds.models.adapter_weights import AdapterWeights
 from egrsd_ds.models.checkpoint_state import LORA_FORMAT, OPTIMIZER
 from egrsd_ds.models.lora_targets import projections, target_modules
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.quantization import import_bitsandbytes
 from egrsd_ds.models.sharding import gathered
 from egrsd_ds.models.trainable import Optimizer, OptimizerState, Weights
 from egrsd_ds.terminal import is_rank_zero
@@ -73,6 +74,7 @@ class LoraAdapter:
     def __init__(
         self, policy: Policy, config: LoraConfig, seed: int = 0, *, moving_teacher: bool = False
     ) -> None:
+        import_bitsandbytes()
         self._policy = policy
         # PEFT shortens a list of targets to what is unique here, where the towers are missing.
         self._targets = copy.copy(config.target_modules)

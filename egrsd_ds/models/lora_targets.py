@@ -15,6 +15,7 @@ from transformers.pytorch_utils import Conv1D
 from egrsd_ds.errors import UserError, nearest
 from egrsd_ds.internals.peft import allows_lora_on
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.quantization import is_four_bit
 from egrsd_ds.models.sharding import gathered
 from egrsd_ds.models.structure import find_output_layer, has_fused_experts
 
@@ -87,6 +88,8 @@ def _ends_with(name: str, target: str) -> bool:
 @torch.no_grad()
 def _is_plain_linear(layer: nn.Module, device: torch.device) -> bool:
     """Routers and grouped projections inherit from `nn.Linear`, and compute something else."""
+    if is_four_bit(layer):  # only plain ones are quantized
+        return True
     if not isinstance(layer, nn.Linear) or type(layer).forward is nn.Linear.forward:
         return isinstance(layer, nn.Linear | Conv1D)
     with gathered(layer.parameters()):

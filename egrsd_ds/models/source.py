@@ -9,12 +9,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from egrsd_ds.config.compatibility import check_four_bit_checkpoint
 from egrsd_ds.config.documents import read_text
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.config.objects import is_in_memory, object_in
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.errors import Unreachable, UserError, first_line
-from egrsd_ds.models.architecture import max_positions, refuse_unsupported, text_config
+from egrsd_ds.models.architecture import (
+    in_four_bits,
+    max_positions,
+    refuse_unsupported,
+    text_config,
+)
 from egrsd_ds.models.processor_template import adopt_processor_template
 from egrsd_ds.models.stop_tokens import stop_token_id, turn_end
 
@@ -32,6 +38,14 @@ class ModelSource:
     stop_token: tuple[str, ...] = ()  # those that the user added, as they were given
     tokenizer_name: str | None = None  # that of --tokenizer
     loaded: Any = None  # the model itself, if a program handed it over
+    four_bit: bool = False
+
+    def rollout(self, wanted: str) -> str:
+        """What is left of --rollout, since only the hybrid engine has the same 4-bit weights."""
+        if not self.four_bit:
+            return wanted
+        check_four_bit_checkpoint(self.location, {"rollout": wanted})
+        return "hybrid"
 
     def max_length(self, wanted: int) -> int:
         """`wanted` tokens, or the model's own limit if that is lower."""
@@ -133,6 +147,7 @@ def open_source(settings: ModelSettings, chat_template: str | None = None) -> Mo
         settings.stop_token,
         settings.tokenizer,
         loaded,
+        in_four_bits(settings, config),
     )
 
 

@@ -121,6 +121,7 @@ def _digest(placed: Placed, settings: EvalSettings, benchmarks: Benchmarks) -> s
     model = settings.model.model, settings.model.model_revision, settings.model.dtype
     contents = [placed.contents.get(name) for name in ("model", "reward_function")]
     contents += filter(None, [placed.contents.get("reward_funcs")])
+    contents += filter(None, [settings.model.quantization])
     return short_digest([protocol, model, contents])
 
 

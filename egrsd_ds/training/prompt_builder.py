@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from typing import Any
 
+from egrsd_ds.config.compatibility import check_four_bit_checkpoint
 from egrsd_ds.config.prompts import TeacherPromptSettings, local_time
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.data.problem import Problem
@@ -121,6 +122,8 @@ def open_prompting(
     A template that prints the date keeps to `now`, which the prompts' settings then record.
     """
     source = open_source(settings.model, settings.prompts.chat_template)
+    if source.four_bit:
+        check_four_bit_checkpoint(settings.model.model, settings.flat())
     dated = settings.prompts.dated(source.tokenizer.chat_template, now or local_time())
     settings = replace(settings, prompts=dated)
     teacher = open_teacher(settings.model, settings.method, source)

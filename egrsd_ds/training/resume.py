@@ -127,7 +127,7 @@ def _check_same_run(
                 "%s has no record of the content of %s, so an edit would not be noticed.",
                 *(checkpoint.folder, ", ".join(unchecked)),
             )
-    fixed = among(_FIXED_SECTIONS, *_FIXED, "tokenizer", "dataset_weights")
+    fixed = among(_FIXED_SECTIONS, *_FIXED, "tokenizer", "dataset_weights", "quantize")
     fixed += [text for name, text in edited.items() if name not in both]
     if _weights(before) != _weights(now):
         fixed += among((), "reward_weights")

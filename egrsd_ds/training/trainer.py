@@ -94,7 +94,7 @@ def build_trainer(
     the run needs none.
     """
     method, model = settings.method.spec, _in_one_dtype(settings.model, world)
-    rollout = choose_rollout(settings.rollout.rollout, world)
+    rollout = choose_rollout(source.rollout(settings.rollout.rollout), world)
     config = engine_config(
         settings.layout.deepspeed,
         hidden_size(source.config),

@@ -47,6 +47,7 @@ class Validation:
         subject = Subject(
             model=settings.model.model,
             model_revision=settings.model.model_revision,
+            quantize=settings.model.quantization,
             step=step,
             training_run=str(self.folder.resolve()),
             training_run_id=self.tracker.run_id if self.tracker else None,

@@ -14,6 +14,7 @@ from tests.episodes.user_code import add
 from tests.support.runs import metrics
 
 VLLM = "--rollout vllm"
+NF4, ZERO3 = "--quantize nf4", "ZeRO-3"
 CODE = "--grader code"
 WITH_TESTS = [{"problem": "1+2", "solution": "3", "tests": "assert f() == 3"}] * 2
 NOT_READ_BY_SFT = ("--score-temperature", "--teacher-model", "--teacher ema or copy")
@@ -62,6 +63,8 @@ TURNED_ON = {
     "--adapter": {"adapter": str(Path(__file__).parents[1] / "stored/v1/run/adapter")},
     VLLM: {"rollout": "vllm"},
     "a model that no files hold": {"model": changed_model},
+    NF4: {"quantize": "nf4"},
+    ZERO3: {"deepspeed": "zero3"},
 }
 PAIRS = set(map(frozenset, itertools.combinations(FEATURES, 2)))
 BAD = set(map(frozenset, REFUSED)) | {frozenset(("--method sft", x)) for x in NOT_READ_BY_SFT}
@@ -91,8 +94,13 @@ def covering(pairs, features):
 
 
 WORKING = PAIRS - BAD
-RUNS = covering({x for x in WORKING if VLLM not in x}, [x for x in FEATURES if x != VLLM])
-VLLM_RUNS = covering({x for x in WORKING if VLLM in x}, list(FEATURES))
+APART = (NF4, ZERO3, VLLM)  # each has runs of its own, which hold its pairs with those before it
+
+
+def runs_with(feature):
+    later = APART[APART.index(feature) + 1 :] if feature else APART
+    pairs = {x for x in WORKING if x.isdisjoint(later) and (feature is None or feature in x)}
+    return covering(pairs, [x for x in FEATURES if x == feature or x not in APART])
 
 
 @pytest.mark.parametrize("name", FEATURES)
@@ -111,7 +119,11 @@ def test_a_pair_that_cannot_work_is_refused_by_name(pair):
 
 @pytest.mark.parametrize(
     "features",
-    [*RUNS, *(pytest.param(run, marks=[pytest.mark.vllm, pytest.mark.long]) for run in VLLM_RUNS)],
+    [
+        *runs_with(None),
+        *(pytest.param(run, marks=pytest.mark.long) for run in runs_with(NF4) + runs_with(ZERO3)),
+        *(pytest.param(run, marks=[pytest.mark.vllm, pytest.mark.long]) for run in runs_with(VLLM)),
+    ],
     ids=str,
 )
 def test_every_other_pair_trains(features, tmp_path):
