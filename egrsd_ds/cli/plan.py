@@ -51,7 +51,7 @@ def main(argv: list[str]) -> int:
     print(describe(settings, plan, tracer, found, seconds), flush=True)
     best = suggest(settings, plan, tracer)
     stuck = not found.fits and (best is None or best.costly)
-    others = other_ways(settings, plan, tracer) if stuck else []
+    others = other_ways(settings, plan, tracer, best) if stuck else []
     if advice := advise(best, others, found, sum(seconds.values())):
         print(advice)
     return 0

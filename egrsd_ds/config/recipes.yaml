@@ -85,6 +85,12 @@ gemma3-4b-cl-egrsd: {extends: [gemma3-4b, .cl-egrsd]}
 gemma4-e4b-egrsd: {extends: gemma4-e4b}
 gemma4-e4b-cl-egrsd: {extends: [gemma4-e4b, .cl-egrsd]}
 
+# For one GPU of 24 GB. Most rollouts of a thinking model outrun the cap, so answers are forced.
+qwen3-0.6b: {extends: .ours, model: Qwen/Qwen3-0.6B}
+qwen3-1.7b: {extends: .ours, model: Qwen/Qwen3-1.7B}
+qwen3-0.6b-24gb: {extends: [qwen3-0.6b, .forced]}
+qwen3-1.7b-24gb: {extends: [qwen3-1.7b, .forced]}
+
 # RLSD as its own authors run it. Give it a --model; with none it runs on the demo.
 rlsd-authors:
   extends: .ours

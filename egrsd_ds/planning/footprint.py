@@ -11,7 +11,7 @@ class Footprint:
     """Bytes. Each field from `gradient` to `handover` comes on top of `resident`."""
 
     resident: Parts  # on the device, from one step to the next
-    gathered: float  # by ZeRO-3, during any pass
+    gathered: float  # during any pass: by ZeRO-3, or a 4-bit matrix that has been widened
     arriving: float = 0  # beside that: the embedding, or the buffer in which a layer comes
     moments: float  # Adam's, which are part of `resident` only from the first update
     reserved: float = 0  # of the free memory, which kept activations leave to the gradients

@@ -39,7 +39,7 @@ def lora_footprint(
     saving = 2 * 3 * FP32 * sizes.adapter
     return Footprint(
         resident={WEIGHTS: weights, ADAPTER: adapters + average + master + moments},
-        gathered=zero.kept_for_reuse(sizes),
+        gathered=zero.kept_for_reuse(sizes) + sizes.widened * itemsize,
         moments=moments,
         gradient={ADAPTER: whole + sums},  # whole on every rank, at any stage
         update={ADAPTER: whole + update},

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import torch
 
+from egrsd_ds.config.compatibility import check_four_bit_checkpoint
 from egrsd_ds.config.deepspeed_json import load_deepspeed_json
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.head.tiles import MB
-from egrsd_ds.models.activations import LONG_PASS, keepable_bytes, working_bytes
+from egrsd_ds.models.activations import LONG_PASS, keepable_bytes, layer_bytes, working_bytes
 from egrsd_ds.models.heap import HEAP_LIMIT, LONG_PASS_HEAP_LIMIT
-from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.full import full_footprint
 from egrsd_ds.planning.head import layer_tile_bytes, tile_bytes
 from egrsd_ds.planning.lora import lora_footprint
@@ -38,8 +38,7 @@ from egrsd_ds.planning.parts import (
 from egrsd_ds.planning.tracing import Activations, Tracer
 from egrsd_ds.planning.workload import workload
 from egrsd_ds.planning.zero import Zero, pinned
-from egrsd_ds.rollout.decoding import PREFILL_TOKENS
-from egrsd_ds.rollout.hybrid import CACHE_SHARE
+from egrsd_ds.rollout.hybrid import cache_room, prefill_tokens
 from egrsd_ds.rollout.products import packing_pays
 from egrsd_ds.rollout.scratch import Scratch
 
@@ -67,13 +66,17 @@ class _Step:
 
     def __init__(self, settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> None:
         assert plan.device and plan.devices and plan.device_memory_gb
-        self.settings, self.config, self.sizes = settings, tracer.config, tracer.sizes
+        if tracer.stored_in_four_bits:
+            check_four_bit_checkpoint(settings.model.model, settings.flat())
+        self.settings, self.config = settings, tracer.config
+        self.sizes, self.state_bytes = tracer.sizes_as(settings.model), tracer.state_bytes
         self.device, self.on_gpu = plan.device, plan.device == "cuda"
         self.capacity = plan.device_memory_gb * GB
         automatic = "bfloat16" if self.on_gpu else "float32"
         self.dtype = automatic if settings.model.dtype == "auto" else settings.model.dtype
         dtype = getattr(torch, self.dtype)
         self.itemsize: int = dtype.itemsize
+        self.token_cache = tracer.cache_entries * self.itemsize
         self.work = workload(settings, plan, self.config)
         repeat_kv = self.on_gpu and settings.model.attention != "flash"
         self.per_token = tracer.activations(
@@ -91,7 +94,12 @@ class _Step:
         self.beside: dict[str, float] = {}  # from before DeepSpeed starts
         if self.other is not None:
             self.teacher_tokens = self.other.activations(dtype, True, repeat_kv)
-            self.beside[TEACHER], offloaded = self.zero.weights(self.other.sizes)
+            sizes = self.other.sizes_as(settings.model)
+            if sizes.four_bit:
+                name = str(settings.method.teacher_model)
+                check_four_bit_checkpoint(name, {"deepspeed": settings.layout.deepspeed})
+            weights, offloaded = self.zero.weights(sizes)
+            self.beside[TEACHER] = weights + sizes.widened * self.itemsize
             self.host = added(self.host, {TEACHER: offloaded})
         if not self.on_gpu:
             self.beside[PROCESS] = _LIBRARY_BYTES + _TOKENIZER_BYTES * self.config.vocab_size
@@ -101,6 +109,7 @@ class _Step:
 
     def estimate(self) -> Estimate:
         spec, wanted = self.settings.method.spec, self.settings.rollout.rollout
+        wanted = "hybrid" if self.sizes.four_bit else wanted
         with_vllm = spec.samples and (wanted == "vllm" or (wanted == "auto" and self.on_gpu))
         needs = self.vllm_needs() if with_vllm else 0.0
         has = self.settings.rollout.vllm_memory_fraction * self.capacity if self.on_gpu else needs
@@ -140,7 +149,7 @@ class _Step:
             work=self.work,
             vllm_sleeps=sleeps,
             offloaded=self.zero.offloads("param"),
-            rows=self.vllm_rows(has - needs) if with_vllm else self.hybrid_rows(),
+            rows=self.vllm_rows(has) if with_vllm else self.hybrid_rows(),
             recomputed=recomputed,
             traffic=self.trained.traffic,
             offloaded_entries=self.trained.offloaded_entries,
@@ -154,7 +163,7 @@ class _Step:
     @property
     def row(self) -> int:
         """The cache of the longest sequence that is sampled."""
-        return self.work.sampled * bytes_per_token(self.config, self.itemsize)
+        return self.work.sampled * self.token_cache + self.state_bytes
 
     def working(self, tokens: int) -> int:
         layers = self.config.num_hidden_layers
@@ -186,31 +195,37 @@ class _Step:
     def update(self) -> Parts:
         return added(self.ungathered, self.trained.update, {GAPS: self.weights_gaps})
 
-    def vllm_rows(self, spare: float) -> int:
-        fit = 1 + int(max(spare, 0) * self.settings.vllm.tensor_parallel / self.row)
+    def vllm_rows(self, share: float) -> int:
+        weights = (self.sizes.weights + self.sizes.adapter) * self.itemsize
+        fit = max(int((share * self.settings.vllm.tensor_parallel - weights) / self.row), 1)
         return min(fit, self.settings.rollout.rollout_batch_size) if self.on_gpu else self.most_rows
 
     @property
     def most_rows(self) -> int:
         return min(self.settings.rollout.rollout_batch_size, self.work.generated)
 
+    @property
+    def cache_room(self) -> float:
+        token_bytes = layer_bytes(self.config, self.itemsize)
+        return cache_room(self.free, self.device, self.most_rows, self.work.sampled, token_bytes)
+
     def hybrid_rows(self) -> int:
-        return max(min(int(CACHE_SHARE[self.device] * self.free / self.row), self.most_rows), 1)
+        return max(min(int(self.cache_room / self.row), self.most_rows), 1)
 
     def vllm_needs(self) -> float:
         """Its own weights and adapter, and the cache for one whole window."""
         parameters = self.sizes.weights + self.sizes.adapter
-        row = self.work.max_length * bytes_per_token(self.config, self.itemsize)
+        row = self.work.max_length * self.token_cache + self.state_bytes
         return (parameters * self.itemsize + row) / self.settings.vllm.tensor_parallel
 
     def hybrid(self) -> Parts:
         work, sampling = self.work, self.settings.sampling
         slots = self.most_rows
-        cache = max(min(slots * self.row, CACHE_SHARE[self.device] * self.free), self.row)
+        cache = max(min(slots * self.row, self.cache_room), self.row)
         scratch = Scratch(slots, work.completion * work.generated // slots, self.free - cache)
         # Growing the cache holds one layer's old and new tensors at once.
         cache *= 1 + 1 / self.config.num_hidden_layers
-        prefill = min(max(work.sampled, PREFILL_TOKENS[self.device]), slots * work.sampled)
+        prefill = prefill_tokens(self.device, slots, work.sampled)
         # Rows of the vocabulary's length: the logits and their log-softmax; with no top-k, also
         # the sorted logits, their 64-bit ids, the probabilities and two running sums.
         copies = 2 if sampling.top_k or not sampling.temperature else 8
@@ -224,7 +239,8 @@ class _Step:
         if self.zero.stage == 3:
             return 0
         fp32 = self.itemsize == FP32
-        body = self.itemsize * self.sizes.adapted * (1 if fp32 else _FUSED_SHARE)
+        body = self.itemsize * max(self.sizes.adapted - self.sizes.four_bit, 0)
+        body *= 1 if fp32 else _FUSED_SHARE
         body *= scratch.affords(body)
         matrix = FP32 * self.config.vocab_size * self.config.hidden_size
         packed = fp32 and not self.on_gpu and packing_pays(scratch.rows)

@@ -8,10 +8,8 @@ from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.config.training import most_checkpoints
 from egrsd_ds.planning.parts import GB, PARTS, USABLE_SHARE, Estimate
 from egrsd_ds.planning.speed import micro_batch_traffic
-from egrsd_ds.planning.suggestions import ALTER_THE_RESULT, Suggestion
+from egrsd_ds.planning.suggestions import ALTER_THE_RESULT, MUCH_FASTER, Suggestion
 from egrsd_ds.planning.tracing import Tracer
-
-_WORTH_SAYING = 1.5  # times as fast
 
 
 def describe(
@@ -21,10 +19,11 @@ def describe(
     found: Estimate,
     seconds: Mapping[str, float],
 ) -> str:
-    work, sizes = found.work, tracer.sizes
+    work, sizes = found.work, tracer.sizes_as(settings.model)
     trained = f"and {_count(sizes.adapter)} in the adapter" if sizes.adapter else "all trained"
+    four_bit = f" ({_count(sizes.four_bit)} in 4 bits)" * bool(sizes.four_bit)
     lines = [
-        f"{settings.model.model}: {_count(sizes.weights)} parameters, {trained}",
+        f"{settings.model.model}: {_count(sizes.weights)} parameters{four_bit}, {trained}",
         f"{settings.method.method} on {plan.devices} × {plan.device} of "
         f"{plan.device_memory_gb:.4g} GB, {found.dtype}, ZeRO-{found.zero_stage}",
         f"Each rank has {work.sequences} sequences of up to {work.student:,} tokens, and up to "
@@ -37,6 +36,8 @@ def describe(
     ]
     if {"vllm", "hybrid"} <= found.phases.keys():
         lines.append("--rollout auto samples with vllm where it is installed, else with hybrid.")
+    if tracer.recurrent:
+        lines.append(f"Its {tracer.recurrent} layers are counted in plain PyTorch, unfused.")
     if plan.prompt_tokens is None:
         lines.append("Prompts are taken to fill the window; --prompt-tokens gives their length.")
     if found.host:
@@ -53,11 +54,6 @@ def describe(
             f"Disk: {disk.of_run(most) / GB:,.1f} GB, for the model and up to {most} × "
             f"{disk.checkpoint / GB:,.1f} GB of checkpoints."
         )
-    if found.vllm_needs > found.vllm_has:
-        lines.append(
-            f"vLLM needs {found.vllm_needs / GB:.1f} GB for its weights and one window, but "
-            f"--vllm-memory-fraction gives it {found.vllm_has / GB:.1f} GB."
-        )
     if "vllm" in found.phases:
         state = "sleeps between generations" if found.vllm_sleeps else "stays awake"
         lines.append(f"vLLM {state}.")
@@ -66,12 +62,22 @@ def describe(
         f"A rough estimate of a step at these lengths, on a typical {plan.device} device: "
         f"{_time(sum(seconds.values()))} ({parts})."
     )
-    lines.append(
-        f"{'Fits' if found.fits else 'Does not fit'}: the peak is {found.peak / GB:.2f} GB "
-        f"({found.peak_phase}), and {USABLE_SHARE:.0%} of a device is "
-        f"{USABLE_SHARE * found.capacity / GB:.2f} GB."
+    return "\n".join([*lines, _verdict(found)])
+
+
+def _verdict(found: Estimate) -> str:
+    """It gives only the reasons that hold."""
+    usable = USABLE_SHARE * found.capacity
+    peak = (
+        f"the peak is {found.peak / GB:.2f} GB ({found.peak_phase}), and {USABLE_SHARE:.0%} of a "
+        f"device is {usable / GB:.2f} GB."
     )
-    return "\n".join(lines)
+    share = (
+        f"vLLM needs {found.vllm_needs / GB:.2f} GB for its weights and one window, but its share "
+        f"is {found.vllm_has / GB:.2f} GB (--vllm-memory-fraction)."
+    )
+    reasons = [peak] * (found.peak > usable) + [share] * (found.vllm_needs > found.vllm_has)
+    return f"Fits: {peak}" if found.fits else f"Does not fit: {' '.join(reasons)}"
 
 
 def advise(
@@ -79,9 +85,9 @@ def advise(
 ) -> str:
     """Nothing, where the settings as given fit and no others are much faster."""
     if best is None:
-        remedy = "" if others else " Use more or larger devices, or a smaller model."
-        first = f"No setting that was tried fits{' this run here' * bool(others)}.{remedy}"
-    elif found.fits and _WORTH_SAYING * best.seconds > seconds:
+        remedy = ", not even in 4 bits. Use more or larger devices, or a smaller model."
+        first = f"No setting that was tried fits{' this run here.' if others else remedy}"
+    elif found.fits and MUCH_FASTER * best.seconds > seconds:
         return ""
     else:
         first = _offer("The fastest that fits", best)

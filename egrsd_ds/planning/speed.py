@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
-from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.planning.parts import FP32, Estimate
 from egrsd_ds.planning.tracing import Tracer
 
@@ -113,10 +112,12 @@ class _Clock:
         """One generation. The ranks that share a vLLM engine sample all their rows together."""
         found, work, rates = self.found, self.work, self.rates
         split = self.settings.vllm.tensor_parallel if found.vllm_needs else 1
-        weights, context = model.sizes.weights * self.itemsize, work.sampled - work.completion / 2
+        sizes, context = model.sizes_as(self.settings.model), work.sampled - work.completion / 2
+        # A 4-bit matrix is taken to be widened, which writes it and reads it again.
+        weights = sizes.weight_bytes(self.itemsize) + 2 * sizes.four_bit * self.itemsize
         rows = split * work.generated
         batches = math.ceil(rows / found.rows)
-        cache = rows / batches * context * bytes_per_token(model.config, self.itemsize)
+        cache = rows / batches * context * model.cache_entries * self.itemsize
         reading = (weights + cache) / rates.memory
         token = max(reading, self.products(model, rows / batches, context)) / split
         prompt = work.sampled - work.completion

@@ -7,12 +7,14 @@ from typing import Any
 
 from egrsd_ds.config.planning import PlanSettings
 from egrsd_ds.config.settings import TrainSettings
+from egrsd_ds.errors import UserError
 from egrsd_ds.planning.memory import estimate
 from egrsd_ds.planning.parts import Estimate
 from egrsd_ds.planning.speed import step_seconds
 from egrsd_ds.planning.tracing import Tracer, trace_models
 
-ALTER_THE_RESULT = ("dtype", "max_length", "tuning")
+ALTER_THE_RESULT = ("dtype", "max_length", "tuning", "quantize")
+MUCH_FASTER = 1.5  # times as fast, which is worth saying, or offloading for
 _FEWEST_TOKENS = 512
 _SPLITS = (1, 2, 4, 8)  # of vLLM's model, within a node
 _MORE_DEVICES = (2, 4, 8, 16, 32, 64)  # times as many
@@ -51,22 +53,40 @@ def _best(tried: Iterable[Suggestion | None]) -> Suggestion | None:
     def harm(found: Suggestion) -> tuple[int, bool]:
         return -found.estimate.work.max_length, "dtype" in found.changes
 
+    def handicapped(found: Suggestion) -> float:
+        return found.seconds * (MUCH_FASTER if found.offloads else 1)
+
     mildest = [found for found in fitting if harm(found) == min(map(harm, fitting))]
-    fastest = min(found.seconds for found in mildest)
-    fast = [found for found in mildest if found.seconds <= _AS_FAST * fastest]
+    fastest = min(map(handicapped, mildest))
+    fast = [found for found in mildest if handicapped(found) <= _AS_FAST * fastest]
     return min(fast, key=lambda found: (found.offloads, len(found.changes), found.seconds))
 
 
-def other_ways(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> list[Suggestion]:
-    """For full weights that fit at a cost or not at all: more devices, and last an adapter."""
-    if settings.lora.tuning != "full":
-        return []
-    adapted = TrainSettings.from_flat(settings.flat() | {"tuning": "lora"})
-    ways = (
-        _on_more_devices(settings, plan, tracer),
-        _with({"tuning": "lora"}, suggest(adapted, plan, trace_models(adapted))),
-    )
-    return [way for way in ways if way]
+def other_ways(
+    settings: TrainSettings, plan: PlanSettings, tracer: Tracer, best: Suggestion | None
+) -> list[Suggestion]:
+    """Where `best` is costly or None: more devices and an adapter for full weights, then 4 bits."""
+    if settings.lora.tuning == "full":
+        adapted = TrainSettings.from_flat(settings.flat() | {"tuning": "lora"})
+        with_adapter = trace_models(adapted)
+        first = suggest(adapted, plan, with_adapter)
+        ways = [first, *other_ways(adapted, plan, with_adapter, first)]
+        ways = [_with({"tuning": "lora"}, way) for way in ways]
+        return [way for way in (_on_more_devices(settings, plan, tracer), *ways) if way]
+    found = _in_four_bits(settings, plan, tracer) if best is None or best.costly else None
+    return [found] if found and (best is None or _has_an_edge(found, best)) else []
+
+
+def _in_four_bits(settings: TrainSettings, plan: PlanSettings, tracer: Tracer) -> Suggestion | None:
+    if tracer.sizes_as(settings.model).four_bit:
+        return None
+    layouts = _layouts(settings, plan, tracer, offloading=plan.device == "cuda")
+    return _best(_fitted(settings, plan, tracer, {"quantize": "nf4"} | each) for each in layouts)
+
+
+def _has_an_edge(found: Suggestion, other: Suggestion) -> bool:
+    longer = found.estimate.work.max_length > other.estimate.work.max_length
+    return longer or found.offloads < other.offloads or MUCH_FASTER * found.seconds < other.seconds
 
 
 def _on_more_devices(
@@ -98,7 +118,7 @@ def _layouts(
     if offloading or not now.offloaded_entries:
         files.insert(0, settings.layout.deepspeed)
     samplers: list[Changes] = [{}]
-    if now.vllm_needs:
+    if now.vllm_needs or settings.rollout.rollout == "vllm":
         samplers.append({"rollout": "hybrid", "tensor_parallel": 1})
     if settings.method.spec.samples and on_gpu and now.dtype != "float32":
         whole = math.gcd(plan.devices, tracer.config.num_attention_heads)
@@ -107,6 +127,8 @@ def _layouts(
     for file in dict.fromkeys(files):
         for sampler in samplers:
             layout = sampler | {"deepspeed": file}
+            if not sampler and now.vllm_needs and file.startswith("zero3"):
+                continue  # it names its sampler, since without vLLM it would be far slower
             yield {name: value for name, value in layout.items() if value != flat[name]}
 
 
@@ -124,7 +146,10 @@ def _fitted(
     # Take ever costlier steps until it fits, noting each setting's values on the way.
     changes: Changes = {}
     milder: dict[str, list[Any]] = {}
-    best = tried(changes)
+    try:
+        best = tried(changes)
+    except UserError:  # two features that do not work together, such as ZeRO-3 and 4 bits
+        return None
     for name, value in _steps(settings, plan, best):
         if best.fits:
             break
@@ -161,7 +186,8 @@ def _steps(settings: TrainSettings, plan: PlanSettings, now: Estimate) -> Iterat
         yield "head_memory_mb", 256 if on_gpu else 32
     if now.dtype == "float32":
         yield "dtype", "bfloat16"
-    for tokens in _halves(work.max_length, 2 * settings.sampling.max_completion_length):
+    completion = settings.sampling.max_completion_length
+    for tokens in _halves(work.max_length, (plan.prompt_tokens or completion) + completion):
         yield "max_length", tokens
 
 

@@ -7,9 +7,8 @@ architecture needs a formula. Memory is linear in tokens and in layers, so two s
 import copy
 import functools
 import re
-import weakref
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -26,20 +25,31 @@ from egrsd_ds.config.model import LoraSettings, ModelSettings
 from egrsd_ds.config.objects import object_in
 from egrsd_ds.config.settings import TrainSettings
 from egrsd_ds.errors import UserError, first_line
-from egrsd_ds.internals.torch import CPU_ATTENTION, TorchDispatchMode, builtin_linear, tree_leaves
+from egrsd_ds.internals.torch import CPU_ATTENTION, builtin_linear
 from egrsd_ds.models.adapter_files import read_adapter_config
-from egrsd_ds.models.architecture import auto_class, is_multimodal, refuse_unsupported, text_config
+from egrsd_ds.models.architecture import (
+    auto_class,
+    in_four_bits,
+    is_multimodal,
+    refuse_unsupported,
+    stored_quantization,
+    text_config,
+)
+from egrsd_ds.models.kv_cache import bytes_per_token
 from egrsd_ds.models.layer_types import Unsupported, inspect_layers
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config, saved_lora_config
 from egrsd_ds.models.packing import pack
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.models.quantization import bytes_per_weight, quantizable_layers
 from egrsd_ds.models.source import loading, locate
 from egrsd_ds.models.structure import find_towers, recording_calls
 from egrsd_ds.models.teacher_model import teacher_settings
+from egrsd_ds.planning.live_bytes import LiveBytes
 
 _META = torch.device("meta")
 _ATTENTION = "egrsd_traced"
 _TOKENS = 1 << 17  # so many that whatever does not grow with them, such as gradients, vanishes
+_CHUNK = 256  # a recurrent layer loops over chunks, whose length divides this
 _SHORT_STACK = 2  # the first layer is unlike the others: its input needs no gradient
 
 
@@ -57,39 +67,6 @@ def read_config(settings: ModelSettings) -> Any:
         return AutoConfig.from_pretrained(file, **options)
     except Exception as error:  # its validators raise classes of their own
         raise UserError(f"{file} is not a model's config.json: {first_line(error)}") from error
-
-
-class LiveBytes(TorchDispatchMode):
-    """Counts the bytes of the tensors that are made inside it, and are still alive."""
-
-    def __init__(self, existing: Iterable[Tensor]) -> None:
-        super().__init__()
-        self.now = self.peak = 0
-        self.made: Counter[int] = Counter()  # how many tensors of each size
-        self.alive: Counter[int] = Counter()
-        self.at_peak: Counter[int] = Counter()
-        self._seen = {id(tensor.untyped_storage()) for tensor in existing}
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if (
-                isinstance(tensor, Tensor)
-                and id(held := tensor.untyped_storage()) not in self._seen
-            ):
-                self._seen.add(id(held))
-                self.now += held.nbytes()
-                self.made[held.nbytes()] += 1
-                self.alive[held.nbytes()] += 1
-                weakref.finalize(held, self._release, id(held), held.nbytes())
-        if self.now > self.peak:
-            self.peak, self.at_peak = self.now, self.alive.copy()
-        return result
-
-    def _release(self, key: int, size: int) -> None:
-        self._seen.discard(key)
-        self.now -= size
-        self.alive[size] -= 1
 
 
 class _OneWholeSequence(TorchFunctionMode):
@@ -118,6 +95,16 @@ class Sizes:
     towers: int  # for vision and audio, which are no part of `weights`
     tensors: tuple[int, ...]  # of each tensor in `weights`
     fused: tuple[int, ...]  # the same, where q, k and v are one, and so are gate and up, as in vLLM
+    four_bit: int = 0  # of `weights`
+    four_bit_bytes: float = 0  # that those take
+
+    @property
+    def widened(self) -> int:
+        """A 4-bit matrix is widened for each product with it."""
+        return min(self.layer_tensor, self.four_bit)
+
+    def weight_bytes(self, itemsize: int) -> float:
+        return (self.weights - self.four_bit) * itemsize + self.four_bit_bytes
 
 
 @dataclass(frozen=True)
@@ -146,13 +133,19 @@ class Tracer:
         self.teacher = teacher  # of --teacher-model
         refuse_unsupported(config, model.model)
         self._whole, self.config = config, text_config(config)
+        self.stored_in_four_bits = bool(stored_quantization(config))
         self._model, self._lora = model, lora
         self.activations = functools.cache(self._activations)
         with self._explained():
-            self._towers = self._find_towers()
+            self._inspect()
             policy, adapter, adapted = self._build(None, torch.float32)
-        shapes = {tuple(w.shape for w in layer.parameters()) for layer in policy.layers()}
-        self._alike = len(shapes) == 1
+            self.state_bytes = self._state_bytes() if self.recurrent else 0  # of one sequence
+        self.cache_entries = bytes_per_token(self.config, 1)  # for each token
+        shapes = [tuple(w.shape for w in layer.parameters()) for layer in policy.layers()]
+        self._period = _period(shapes)
+        if self.recurrent:
+            with self._explained():
+                self._require_linear(self._period)
         embedding = policy.model.get_input_embeddings()
         layers = [_count(layer.parameters()) for layer in policy.layers()]
         modules = [*policy.layers(), policy.output]
@@ -177,6 +170,13 @@ class Tracer:
             fused=tuple(fused.values()),
         )
 
+    def sizes_as(self, model: ModelSettings) -> Sizes:
+        """With those of its weights in 4 bits that these settings or its checkpoint have so."""
+        if not in_four_bits(model, self._whole):
+            return self.sizes
+        size = self._quantizable * bytes_per_weight(self._whole)
+        return replace(self.sizes, four_bit=self._quantizable, four_bit_bytes=size)
+
     @contextmanager
     def _explained(self) -> Iterator[None]:
         try:
@@ -187,35 +187,55 @@ class Tracer:
             cause = f"its layers do not run without their weights ({first_line(error)})"
             raise UserError(
                 f"Cannot plan for {self._model.model}, since "
-                f"{error if isinstance(error, Unsupported) else cause}. Train one step with "
-                "--max-steps 1, and read peak_memory_mb in metrics.jsonl."
+                f"{error if isinstance(error, Unsupported) else cause}. `egrsd train "
+                "--preflight` measures the peak of one step, so try it on your longest rows."
             ) from error
 
-    def _find_towers(self) -> dict[str, int]:
-        """The sizes of its towers, by name. Only the memory of packed attention is known here."""
+    def _inspect(self) -> None:
+        """Find what it is made of. Of attention, only the packed kind's memory is known here."""
         policy, ids = self._skeleton(None, torch.bfloat16), torch.zeros(1, 16, device=_META).long()
         with recording_calls(policy.model) as called, _OneWholeSequence():
             found = inspect_layers(
                 policy.model, lambda: policy(lambda head, hidden: None, {"input_ids": ids})
             )
-        if found.recurrent:
-            name = type(found.recurrent[0]).__name__
-            raise Unsupported(f"the memory of its {name} layers depends on the installed kernels")
+        self.recurrent = type(found.recurrent[0]).__name__ if found.recurrent else None
+        self._quantizable = _count(x.weight for x in quantizable_layers(policy.model).values())
         towers = find_towers(policy.model, called) if is_multimodal(self._whole) else {}
         head = policy.model.get_output_embeddings()
         unused = {name: tower for name, tower in towers.items() if head not in set(tower.modules())}
-        return {name: _count(tower.parameters()) for name, tower in unused.items()}
+        self._towers = {name: _count(tower.parameters()) for name, tower in unused.items()}
+
+    def _state_bytes(self) -> int:
+        """What its recurrent layers keep for a sequence that is sampled, in the wider dtype."""
+        policy, *_ = self._build(None, torch.float32)
+        policy.caches, past = True, dict[str, Any]()
+        with torch.no_grad(), LiveBytes([*policy.parameters(), *policy.buffers()]) as live:
+            policy.extend(torch.zeros(1, 2, device=_META).long(), past, lambda head, x: x[:0])
+        return live.now
+
+    def _require_linear(self, layers: int) -> None:
+        """A recurrent layer is traced on few tokens, so nothing may grow faster than they do."""
+        policy, *_ = self._build(layers, torch.float32)
+        made = []
+        for chunks in (1, 2, 3):
+            with torch.no_grad(), LiveBytes([*policy.parameters(), *policy.buffers()]) as live:
+                policy.run(pack([([0] * chunks * _CHUNK, [0])], _META), lambda head, hidden: None)
+            made.append(sum(size * count for size, count in live.made.items()))
+        if made[2] - made[1] > 1.0001 * (made[1] - made[0]):
+            raise Unsupported(f"the memory of its {self.recurrent} layers outgrows the tokens")
 
     def _activations(self, dtype: torch.dtype, checkpointing: bool, repeat_kv: bool) -> Activations:
-        layers = self.config.num_hidden_layers
-        if not self._alike:
+        layers, period = self.config.num_hidden_layers, self._period
+        if period > 1 and not self.recurrent:
             whole = self._trace(None, dtype, checkpointing, repeat_kv)
             made = Counter({size: count / layers for size, count in whole.made.items()})
             return replace(whole, made=made)
-        stacks = min(layers, _SHORT_STACK), min(layers, _SHORT_STACK + 1)
+        first = max(period, _SHORT_STACK)
+        stacks = min(layers, first), min(layers, first + period)
         short, long = (self._trace(stack, dtype, checkpointing, repeat_kv) for stack in stacks)
-        rest = (layers - stacks[1]) * (long.kept - short.kept)
-        made = long.made - short.made if layers > _SHORT_STACK else long.made
+        rest = (layers - stacks[1]) / period * (long.kept - short.kept)
+        made = long.made - short.made if layers > first else long.made
+        made = Counter({size: count / period for size, count in made.items()})
         return Activations(long.forward, long.kept + rest, long.backward + rest, made, long.at_peak)
 
     def _trace(
@@ -227,7 +247,8 @@ class Tracer:
         )
         if checkpointing:
             policy.checkpoint_activations()
-        packed = pack([([0] * _TOKENS, [0])], _META)
+        tokens = 2 * _CHUNK if self.recurrent else _TOKENS
+        packed = pack([([0] * tokens, [0])], _META)
         existing = [*policy.parameters(), *policy.buffers(), packed.ids, packed.positions]
         with self._explained(), builtin_linear():
             with torch.no_grad(), LiveBytes(existing) as forward:
@@ -237,10 +258,10 @@ class Tracer:
                 both.made.clear()
                 loss.backward()
         made, alive = (
-            Counter({size / _TOKENS: count for size, count in tensors.items()})
+            Counter({size / tokens: count for size, count in tensors.items()})
             for tensors in (both.made, both.at_peak)
         )
-        return Activations(forward.peak / _TOKENS, kept / _TOKENS, both.peak / _TOKENS, made, alive)
+        return Activations(forward.peak / tokens, kept / tokens, both.peak / tokens, made, alive)
 
     def _skeleton(self, layers: int | None, dtype: torch.dtype) -> Policy:
         config = copy.deepcopy(self._whole)
@@ -265,6 +286,8 @@ class Tracer:
             return policy, 0, _count(matrices)
         with _META:
             adapter = LoraAdapter(policy, self._lora_config(policy))
+        for weight in adapter.parameters().values() if self.recurrent else ():
+            weight.register_post_accumulate_grad_hook(_drop_gradient)
         adapted = sum(layer.in_features * layer.out_features for layer in adapter.layers)
         return policy, _count(adapter.parameters().values()), adapted
 
@@ -280,6 +303,12 @@ class Tracer:
 def _drop_gradient(weight: Tensor) -> None:
     """It does not grow with the tokens, and is counted with the optimizer."""
     weight.grad = None
+
+
+def _period(kinds: Sequence[object]) -> int:
+    """The length of the shortest run of layers that the model repeats."""
+    runs = (n for n in range(1, len(kinds)) if not len(kinds) % n and kinds[n:] == kinds[:-n])
+    return next(runs, len(kinds) or 1)
 
 
 def _count(parameters: Iterable[Tensor]) -> int:

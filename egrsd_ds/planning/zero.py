@@ -56,7 +56,7 @@ class Zero:
         """One set of a model's weights at rest: bytes on the device, and in main memory."""
         if self.offloads("param"):
             return 0, self.on_host("param", (n / self.ranks for n in sizes.tensors), self.itemsize)
-        return sizes.weights * self.itemsize // (self.ranks if self.stage == 3 else 1), 0
+        return sizes.weight_bytes(self.itemsize) // (self.ranks if self.stage == 3 else 1), 0
 
     def kept_for_reuse(self, sizes: Sizes) -> float:
         """The most that ZeRO-3 has gathered during a pass, if it may keep what it will need."""

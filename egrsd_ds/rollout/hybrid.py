@@ -13,6 +13,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from egrsd_ds.models.activations import layer_bytes
 from egrsd_ds.models.free_memory import free_bytes
 from egrsd_ds.models.heap import trim_heap
 from egrsd_ds.models.lora import LoraAdapter
@@ -23,7 +24,7 @@ from egrsd_ds.models.sharding import is_sharded
 from egrsd_ds.models.trainable import ModelWeights, Trainable, Weights
 from egrsd_ds.rollout.arrivals import Arrivals
 from egrsd_ds.rollout.colocated import ColocatedSampler
-from egrsd_ds.rollout.decoding import Decoder
+from egrsd_ds.rollout.decoding import PREFILL_TOKENS, Decoder
 from egrsd_ds.rollout.lockstep import LockstepDecoder
 from egrsd_ds.rollout.norms import RmsNorm, lean_norms, rms_norms
 from egrsd_ds.rollout.protocol import Advance, OnDone, Request, no_episodes
@@ -34,6 +35,17 @@ from egrsd_ds.world import World
 
 CACHE_SHARE = {"cpu": 0.25, "cuda": 0.7}  # of the memory that is free
 _SHELF_SHARE = 0.25  # of the cache's memory, which its slots leave to episodes between two turns
+
+
+def cache_room(free: float, device: str, rows: int, longest: int, token_bytes: int) -> float:
+    """The cache's part of the free memory. On a GPU the rest may not hold the prompts' pass."""
+    prefill = prefill_tokens(device, rows, longest) * token_bytes * (device == "cuda")
+    return CACHE_SHARE[device] * max(free - prefill, 0)
+
+
+def prefill_tokens(device: str, rows: int, longest: int) -> int:
+    """The most that one pass over prompts has."""
+    return min(max(longest, PREFILL_TOKENS[device]), rows * longest)
 
 
 class HybridSampler(ColocatedSampler):
@@ -192,9 +204,11 @@ class HybridSampler(ColocatedSampler):
         if device.type == "cpu":
             trim_heap()
         free = free_bytes(device, self._world.local_size) + self._shelf.bytes
-        room, episodes = int(CACHE_SHARE[device.type] * free), len(requests) + expected
+        episodes = len(requests) + expected
         longest = max(max(request.longest, request.grows_to) for request in requests)
         rows, row, shelf = min(self._max_rows, episodes), longest * per_token + per_row, 0.0
+        token_bytes = layer_bytes(self._policy.config, self._policy.dtype.itemsize)
+        room = int(cache_room(free, device.type, rows, longest, token_bytes))
         has_turns = self._shelf.capacity or any(request.grows_to for request in requests)
         # A recurrent layer cannot go on from keys, for the same reason as it shares no prompt.
         if self._policy.shares_prompts and has_turns:

@@ -101,6 +101,7 @@ def test_every_row_of_the_paper_is_listed_and_the_rest_is_marked_as_ours(capsys)
     papers = {*MODELS, *map("-".join, ROWS)}
     ours = {"demo", *(model + end for model in OURS for end in ("", "-egrsd", "-cl-egrsd"))}
     flagships = (f"qwen3-{size}-{name}" for size in ("4b", "8b") for name in ("egrsd", "cl-egrsd"))
+    ours |= {f"qwen3-{size}{end}" for size in ("0.6b", "1.7b") for end in ("", "-24gb")}
     ours |= {"rlsd-authors-full", "sdpo-authors-full"}
     ours |= {"rlsd-authors", *(f"{name}-forced" for name in flagships)}
     origins = dict.fromkeys(papers, "paper") | dict.fromkeys(ours, "ours")

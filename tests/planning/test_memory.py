@@ -5,7 +5,7 @@ import json
 
 import pytest
 from torch.profiler import ProfilerActivity, profile
-from transformers import AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from egrsd_ds import UserError, resolve_training, train
 from egrsd_ds.config.model import LoraSettings
@@ -29,6 +29,7 @@ from egrsd_ds.planning.parts import (
 from egrsd_ds.planning.tracing import Tracer, read_config, trace_models
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.training.step import Stepper
+from tests.quantized.plain import save_checkpoint
 from tests.support.models import small_model
 from tests.support.policies import open_policy
 from tests.support.runs import adapter_weights
@@ -39,6 +40,10 @@ PHASES = {
     "teacher": (Stepper, "_teacher_pass"),
     "student": (Stepper, "_backward"),
 }
+
+RECURRENT = {"num_hidden_layers": 6, "layer_types": ["linear_attention", "full_attention"] * 3}
+RECURRENT |= {"linear_key_head_dim": 32, "linear_value_head_dim": 32}
+RECURRENT |= {"linear_num_key_heads": 2, "linear_num_value_heads": 4}
 
 
 def plan_for(given, **plan):
@@ -75,6 +80,17 @@ def allocated(monkeypatch):
     [
         ("qwen3", {"num_hidden_layers": 5}, 500, {}),
         ("qwen3", {"num_hidden_layers": 5}, 500, {"activation_checkpointing": False}),
+        pytest.param("qwen3_5_text", RECURRENT, 500, {"batch_size": 1}, marks=pytest.mark.long),
+        pytest.param(
+            "qwen3_5_text",
+            RECURRENT,
+            500,
+            {"activation_checkpointing": False, "batch_size": 1},
+            marks=pytest.mark.long,
+        ),
+        pytest.param(
+            "qwen3", {"num_hidden_layers": 5}, 500, {"quantize": "nf4"}, marks=pytest.mark.long
+        ),
         ("gpt2", {"n_layer": 4}, 400, {"method": "reinforce", "micro_batch_size": 1}),
         ("llama", {"vocab_size": 40_000}, 8, {"method": "opsd", "max_completion_length": 8}),
     ],
@@ -115,10 +131,30 @@ def test_todays_models_are_counted_as_training_holds_them(name, releases):
     assert bytes_per_token(policy.config, 2) == policy.cache_bytes[0]
 
 
-@pytest.mark.parametrize(("name", "cause"), [("qwen3_5", "GatedDeltaNet"), ("bloom", "interface")])
-def test_a_model_that_cannot_be_counted_is_called_so(name, cause, releases):
-    with pytest.raises(UserError, match=f"Cannot plan for .*{cause}.*peak_memory_mb"):
-        plan_for({"model": releases(name)}, device_memory_gb=80)
+@pytest.mark.parametrize("stored", [False, pytest.param(True, marks=pytest.mark.long)])
+def test_4_bit_weights_are_counted_as_bitsandbytes_holds_them(stored, tmp_path):
+    given = {"model": "demo", "quantize": "nf4"}
+    if stored:
+        skipped = {"llm_int8_skip_modules": ["lm_head", "model.layers.1.mlp"]}
+        given = {"model": save_checkpoint(tmp_path, bnb_4bit_use_double_quant=True, **skipped)}
+    _, policy = open_policy(given["model"], quantize=given.get("quantize", "none"))
+    scales = [x for name, x in policy.model.state_dict().items() if name.endswith("absmax")]
+    held = sum(tensor.nbytes for tensor in (*policy.parameters(), *scales))
+    found, _ = plan_for(given, device="cpu")
+    assert found.phases["update"][WEIGHTS] == pytest.approx(held, rel=1e-3)
+
+
+@pytest.mark.long
+def test_a_recurrent_layer_whose_memory_outgrows_the_tokens_is_not_counted(tmp_path):
+    sizes = {"hidden_size": 64, "num_hidden_layers": 2, "num_heads": 4, "head_dim": 32}
+    AutoConfig.for_model("mamba2", n_groups=1, chunk_size=64, **sizes).save_pretrained(tmp_path)
+    with pytest.raises(UserError, match=r"Cannot plan for .*outgrows"):
+        plan_for({"model": tmp_path}, device_memory_gb=80)
+
+
+def test_a_model_that_cannot_be_counted_is_called_so(releases):
+    with pytest.raises(UserError, match=r"Cannot plan for .*interface.*--preflight"):
+        plan_for({"model": releases("bloom")}, device_memory_gb=80)
 
 
 @pytest.fixture(scope="module")

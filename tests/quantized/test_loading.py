@@ -82,6 +82,7 @@ def test_only_the_hybrid_engine_samples_from_4_bits():
     assert open_source(ModelSettings()).rollout("auto") == "auto"
 
 
+@pytest.mark.long
 def test_towers_are_not_quantized(releases):
     model = ModelSettings(model=releases("gemma3"), quantize="nf4")
     policy = load_policy(open_source(model), model, torch.device("cpu"), towers=True)
@@ -89,6 +90,7 @@ def test_towers_are_not_quantized(releases):
     assert not any(is_four_bit(x) for tower in policy.towers.values() for x in tower.modules())
 
 
+@pytest.mark.long
 def test_a_model_that_reads_a_4_bit_matrix_itself_is_refused(releases):
     with pytest.raises(UserError, match=r"loaded in 4 bits.*--quantize none"):
         open_policy(releases("mamba"), quantize="nf4")

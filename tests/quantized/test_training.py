@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM
 
 from egrsd_ds import UserError, evaluate, resolve_training, train
 from egrsd_ds.cli.main import main
+from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.demo import MODEL_FOLDER
 from tests.quantized.plain import RUN, assert_plain_peft_trains_alike, plain_model, save_checkpoint
 from tests.support.models import default_adapter
@@ -60,10 +61,12 @@ def test_a_checkpoint_in_4_bits_trains_as_the_flag_does(run, tmp_path):
     assert_same_run(tmp_path / "run", run, tolerance=1e-6)
 
 
-def test_a_run_that_starts_from_the_adapter_keeps_its_base(run):
+def test_an_evaluation_or_a_run_that_starts_from_the_adapter_keeps_its_base(run):
+    assert resolve_evaluation(adapter=str(run / "adapter")).model.quantize == "nf4"
     assert resolve_training(adapter=run / "adapter").model.quantize == "nf4"
 
 
+@pytest.mark.long
 def test_an_evaluation_takes_the_runs_base_and_is_told_from_one_on_another(run, tmp_path, capsys):
     greedy = SHORT | {"temperature": 0, "max_new_tokens": 20, "dtype": "float32"}
     evaluate(adapter=run / "adapter", output_dir=tmp_path / "four", **greedy)
@@ -95,6 +98,7 @@ def test_an_export_has_the_logits_of_the_adapter_on_its_4_bit_base(run, tmp_path
     assert "4-bit" in (tmp_path / "out" / "README.md").read_text()
 
 
+@pytest.mark.long
 def test_a_gpt2_that_is_stored_in_4_bits_is_exported_in_its_own_layout(small_models, tmp_path):
     options = {"bnb_4bit_use_double_quant": True, "bnb_4bit_quant_type": "fp4"}
     base = plain_model(small_models("gpt2"), **options)
