@@ -37,8 +37,8 @@ logger = logging.getLogger(__name__)
 MEMORY_REMEDIES = (
     "Lower --micro-batch-tokens, --rollout-batch-size, --head-memory-mb or "
     "--vllm-memory-fraction, or use --deepspeed zero3; none of these changes the result. Failing "
-    "that, lower --max-length or --max-completion-length. `egrsd plan` estimates what fits, and "
-    "--resume goes on from the last checkpoint."
+    "that, lower --max-length or --max-completion-length, or start anew with --quantize nf4. "
+    "`egrsd plan` estimates what fits, and --resume goes on from the last checkpoint."
 )
 
 

@@ -26,7 +26,7 @@ def test_the_docs_show_todays_estimate_for_the_papers_machine(plan, pytestconfig
 def test_the_suggested_flags_fit_and_say_what_they_cost(plan, devices, size, alters):
     machine = [f"--devices={devices}", f"--device-memory={size}"]
     printed = plan(*machine)
-    suggested = printed.splitlines()[-1].split()
+    suggested = re.search(r"The fastest that fits.*\n(.*)", printed)[1].split()
     assert "Does not fit" in printed
     assert ("The result changes with --max-length" in printed) == alters
     assert ("hybrid" in suggested) == (devices == 1)  # one device has no other way

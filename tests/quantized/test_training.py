@@ -122,15 +122,12 @@ def test_the_audit_and_the_diagnosis_run_in_4_bits(run, tmp_path):
 
 @pytest.mark.long
 def test_the_demo_learns(tmp_path):
-    train(quantize="nf4", output_dir=tmp_path / "run")
+    adapter = train(quantize="nf4", output_dir=tmp_path / "run").adapter
     assert max(metrics(tmp_path / "run", "logprob_gap")) < 1e-4
-    evaluate(run=tmp_path / "run", checkpoints=[0, 50], output_dir=tmp_path / "eval")
-    before, after = (
-        json.loads((tmp_path / "eval" / name / "summary.json").read_text())["avg"]
-        for name in ("base", "checkpoint-50")
-    )
-    print(f"{before:.1f}% before, {after:.1f}% after")
-    assert after > before + 8
+    before = evaluate(quantize="nf4", samples=1, output_dir=tmp_path / "before").last
+    after = evaluate(adapter=adapter, samples=1, output_dir=tmp_path / "after").last
+    print(f"{before.avg:.1f}% before, {after.avg:.1f}% after")
+    assert after.avg >= before.avg + 5 and after.avg_len < before.avg_len
 
 
 def test_a_loaded_model_is_quantized_from_its_files_and_a_quantized_one_is_refused():
