@@ -48,7 +48,7 @@ def is_four_bit(layer: nn.Module) -> bool:
     return library is not None and isinstance(layer, library.nn.Linear4bit)
 
 
-def quantizable_layers(skeleton: Any) -> dict[str, nn.Module]:
+def quantizable_layers(skeleton: Any) -> dict[str, Any]:
     """By name, the layers of an unquantized model that it has in 4 bits once it is loaded.
 
     Those are the plain linear layers inside the language model's decoder layers, unless the

@@ -239,8 +239,8 @@ class _Step:
         if self.zero.stage == 3:
             return 0
         fp32 = self.itemsize == FP32
-        body = self.itemsize * max(self.sizes.adapted - self.sizes.four_bit, 0)
-        body *= 1 if fp32 else _FUSED_SHARE
+        plain = max(self.sizes.adapted - self.sizes.four_bit, 0)
+        body = self.itemsize * plain * (1 if fp32 else _FUSED_SHARE)
         body *= scratch.affords(body)
         matrix = FP32 * self.config.vocab_size * self.config.hidden_size
         packed = fp32 and not self.on_gpu and packing_pays(scratch.rows)

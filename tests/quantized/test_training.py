@@ -14,7 +14,7 @@ from egrsd_ds.config.eval_settings import resolve_evaluation
 from egrsd_ds.demo import MODEL_FOLDER
 from tests.quantized.plain import RUN, assert_plain_peft_trains_alike, plain_model, save_checkpoint
 from tests.support.models import default_adapter
-from tests.support.runs import assert_same_run, lines, metrics, run_job
+from tests.support.runs import adapter_weights, assert_same_run, lines, metrics, run_job
 
 IDS = torch.arange(40, 70)[None]
 SHORT = {"limit": 3, "samples": 1, "max_new_tokens": 8}
@@ -40,6 +40,15 @@ def test_the_steps_on_two_ranks_are_those_of_plain_peft(run, tmp_path):
     run_job(tmp_path / "two", ranks=2, **RUN, quantize="nf4")
     assert_plain_peft_trains_alike(tmp_path / "two")
     assert_same_run(tmp_path / "two", run)
+
+
+@pytest.mark.long
+def test_an_offloaded_optimizer_changes_nothing_and_bfloat16_little(run, tmp_path):
+    train(**RUN, quantize="nf4", deepspeed="zero2_offload", output_dir=tmp_path / "offloaded")
+    assert_same_run(tmp_path / "offloaded", run)
+    train(**RUN | {"dtype": "bfloat16"}, quantize="nf4", output_dir=tmp_path / "narrow")
+    assert max(metrics(tmp_path / "narrow", "logprob_gap")) < 0.05
+    assert all(x.any() for x in adapter_weights(tmp_path / "narrow" / "adapter").values())
 
 
 def test_a_run_resumes_on_the_same_base_only(run, tmp_path):
