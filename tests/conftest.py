@@ -26,6 +26,10 @@ def pytest_collection():
     try:
         return (yield)
     finally:
+        if "peft" in sys.modules:  # whose own import of it would download a kernel on some CPUs
+            from egrsd_ds.models.quantization import import_bitsandbytes
+
+            import_bitsandbytes()
         gc.freeze()
         gc.enable()
 

@@ -43,6 +43,11 @@ class SamplingSettings(Section):
         """How many steps before its own a rollout may be sampled."""
         return self.steps_per_generation - 1 + self.max_lag
 
+    @property
+    def kept_versions(self) -> int:
+        """Copies of the student that are held for sampling, at most."""
+        return self.max_lag + 1 if self.max_lag else int(self.steps_per_generation > 1)
+
 
 @dataclass(frozen=True, kw_only=True)
 class RolloutSettings(Section):

@@ -54,6 +54,8 @@ def open_teacher(model: ModelSettings, spec: TeacherSpec, student: ModelSource) 
         remedy = f" Name the teacher's files too, as {spec.name}=MODEL@{spec.server}."
         (name,) = require_answer([str(spec.server)], spec.label, f"Start it first.{remedy}")
     settings = settings_of_teacher(model, name, spec.revision)
+    if spec.server:
+        settings = replace(settings, quantize="none")
     if spec.is_adapter:
         return OtherTeacher(spec, settings, None)
     try:

@@ -49,8 +49,8 @@ def full_footprint(
         device = added(device, moments, average)
     parked = {
         BASE: share * itemsize * (not base_is_resident),
-        # The weights that began a generation, and the towers, which rank 0 keeps for saving.
-        WEIGHTS: (share * (settings.sampling.steps_per_generation > 1) + sizes.towers) * itemsize,
+        # Earlier weights that are still to sample, and the towers, which rank 0 keeps for saving.
+        WEIGHTS: (share * settings.sampling.kept_versions + sizes.towers) * itemsize,
     }
     output = sizes.output * itemsize
     distribution = teacher and settings.method.spec.teacher_output == "distribution"

@@ -96,7 +96,7 @@ def build_trainer(
     the run needs none.
     """
     method, model = settings.method.spec, _in_one_dtype(settings.model, world)
-    rollout = choose_rollout(settings.rollout.wanted, world)
+    rollout = choose_rollout(source.rollout(settings.rollout.wanted), world)
     config = engine_config(
         settings.layout.deepspeed,
         hidden_size(source.config),

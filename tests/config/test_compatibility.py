@@ -16,11 +16,12 @@ from tests.servers.runs import rows_for
 from tests.support.runs import metrics
 
 VLLM = "--rollout vllm"
+NF4, ZERO3 = "--quantize nf4", "ZeRO-3"
 CODE = "--grader code"
 WITH_TESTS = [{"problem": "1+2", "solution": "3", "tests": "assert f() == 3"}] * 2
 NOT_READ_BY_SFT = ("--score-temperature", "--teacher-model", "--teacher ema or copy")
 NOT_READ_BY_SFT += ("--kl-coef", "--teacher-system-prompt", "--teacher-server", "--teachers")
-WITH_VLLM = {VLLM, "--rollout-server", "--teacher-server"}
+WITH_VLLM = (VLLM, "--rollout-server", "--teacher-server")
 
 
 def changed_model():
@@ -69,6 +70,8 @@ TURNED_ON = {
     "--teacher-server": {"teacher_server": "stand-in:2", "teacher_model": "demo"},
     "--teachers": {"teachers": ["only=demo"], "teacher_column": "expert"},
     "a model that no files hold": {"model": changed_model},
+    NF4: {"quantize": "nf4"},
+    ZERO3: {"deepspeed": "zero3"},
 }
 PAIRS = set(map(frozenset, itertools.combinations(FEATURES, 2)))
 BAD = set(map(frozenset, REFUSED)) | {frozenset(("--method sft", x)) for x in NOT_READ_BY_SFT}
@@ -100,10 +103,17 @@ def covering(pairs, features):
 
 
 WORKING = PAIRS - BAD
-RUNS = covering(
-    {x for x in WORKING if not x & WITH_VLLM}, [x for x in FEATURES if x not in WITH_VLLM]
-)
-VLLM_RUNS = covering({x for x in WORKING if x & WITH_VLLM}, list(FEATURES))
+# Each has runs of its own, which hold its pairs with those before it.
+APART = (NF4, ZERO3, *WITH_VLLM)
+
+
+def runs_with(feature):
+    later = APART[APART.index(feature) + 1 :] if feature else APART
+    pairs = {x for x in WORKING if x.isdisjoint(later) and (feature is None or feature in x)}
+    return covering(pairs, [x for x in FEATURES if x == feature or x not in APART])
+
+
+VLLM_RUNS = [run for feature in WITH_VLLM for run in runs_with(feature)]
 
 
 @pytest.mark.parametrize("name", FEATURES)
@@ -123,12 +133,16 @@ def test_a_pair_that_cannot_work_is_refused_by_name(pair):
 
 @pytest.mark.parametrize(
     "features",
-    [*RUNS, *(pytest.param(run, marks=[pytest.mark.vllm, pytest.mark.long]) for run in VLLM_RUNS)],
+    [
+        *runs_with(None),
+        *(pytest.param(run, marks=pytest.mark.long) for run in runs_with(NF4) + runs_with(ZERO3)),
+        *(pytest.param(run, marks=[pytest.mark.vllm, pytest.mark.long]) for run in VLLM_RUNS),
+    ],
     ids=str,
 )
 def test_every_other_pair_trains(features, tmp_path, request):
     given = settings_with(features)
-    if WITH_VLLM & set(features):
+    if set(WITH_VLLM) & set(features):
         pytest.importorskip("vllm")
     if "rollout_server" in given:
         given["rollout_server"] = request.getfixturevalue("server").url

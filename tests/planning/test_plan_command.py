@@ -4,6 +4,7 @@ import pytest
 
 from egrsd_ds import UserError
 from egrsd_ds.cli.plan import main
+from egrsd_ds.planning.parts import GB
 
 
 @pytest.fixture
@@ -26,7 +27,7 @@ def test_the_docs_show_todays_estimate_for_the_papers_machine(plan, pytestconfig
 def test_the_suggested_flags_fit_and_say_what_they_cost(plan, devices, size, alters):
     machine = [f"--devices={devices}", f"--device-memory={size}"]
     printed = plan(*machine)
-    suggested = printed.splitlines()[-1].split()
+    suggested = re.search(r"The fastest that fits.*\n(.*)", printed)[1].split()
     assert "Does not fit" in printed
     assert ("The result changes with --max-length" in printed) == alters
     assert ("hybrid" in suggested) == (devices == 1)  # one device has no other way
@@ -93,3 +94,17 @@ def test_each_way_to_fit_full_weights_does_fit(plan, machine, remedies):
     for (promised, flags), remedy in zip(offers, remedies, strict=True):
         assert remedy in flags.split()
         assert f"\nFits: the peak is {promised} GB" in plan(*given, *flags.split())
+
+
+def test_servers_take_the_sampler_and_all_but_the_teachers_output_layer_away(plan, public_data):
+    teacher, machine = public_data / "qwen3_8b_config.json", ["--devices=8", "--device-memory=80"]
+
+    def teachers(*flags):
+        printed = plan(*machine, "--rollout-server=n:1", *flags)
+        assert "vllm" not in printed and "hybrid" not in printed
+        return float(re.search(r"teacher model +(\S+)", printed)[1])
+
+    served = teachers(f"--teacher-model={teacher}", "--teacher-server=n:2")
+    assert served == pytest.approx(151936 * 4096 * 2 / GB, abs=0.01)
+    two = teachers("--teacher-column=x", "--teachers", f"a={teacher}", f"b={teacher}")
+    assert two == pytest.approx(2 * 8.19e9 * 2 / GB, rel=0.01)

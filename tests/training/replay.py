@@ -129,6 +129,7 @@ def replay(model_folder, run, output, teachers=None):
 
 
 if __name__ == "__main__":
+    sys.modules["kernels"] = None  # or bitsandbytes, which PEFT imports, may download one
     for run in sys.argv[2:]:
         replay(sys.argv[1], Path(run), Path(run) / "replayed")
     assert "egrsd_ds" not in sys.modules
