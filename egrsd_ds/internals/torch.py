@@ -70,6 +70,15 @@ def onednn_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
     return torch.ops.mkldnn._linear_pointwise(x, weight, bias, "none", [], "")
 
 
+def remove_bytecode_hooks(kind: type) -> None:
+    """Make torch.compile forget the hooks that are methods of objects of this class."""
+    from torch._dynamo.convert_frame import _bytecode_hooks
+
+    for key, hook in list(_bytecode_hooks.items()):
+        if isinstance(getattr(hook, "__self__", None), kind):
+            del _bytecode_hooks[key]
+
+
 def default_store() -> Any:
     """The key-value store of the default process group."""
     return distributed_c10d._get_default_store()

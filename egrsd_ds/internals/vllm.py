@@ -1,11 +1,15 @@
 """vLLM's private names. Importing this does not import vLLM."""
 
-from collections.abc import Iterable
+import gc
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
+
+from egrsd_ds.internals.torch import remove_bytecode_hooks
 
 
 def ignored_lora_layers(worker: Any, adapter: int) -> list[str]:
@@ -78,9 +82,89 @@ def _pack_cpu_experts_anew(model: nn.Module) -> None:
             method.moe_kernel = None
 
 
+class Start:
+    """One start of an engine. It holds the parts that a failure would leave out of reach."""
+
+    def __init__(self) -> None:
+        self._parts: dict[type, Any] = {}
+
+    @contextmanager
+    def watched(self, meet: Callable[[], object]) -> Iterator[None]:
+        """Start it inside. It calls `meet` wherever it is about to wait for all ranks of the job.
+
+        That is before it makes its groups, and before the ranks settle the size of the cache.
+        """
+        from vllm.v1.engine.core_client import InprocClient
+        from vllm.v1.executor.abstract import Executor
+        from vllm.v1.worker import gpu_worker  # the CPU's worker joins through it too
+
+        join, measure = gpu_worker.init_distributed_environment, Executor.determine_available_memory
+
+        def joining(*args: Any, **named: Any) -> None:
+            meet()
+            join(*args, **named)
+
+        def measuring(executor: Any) -> list[int]:
+            memory = measure(executor)
+            meet()
+            return memory
+
+        with (
+            self._keeping(Executor),
+            self._keeping(InprocClient),
+            patch.object(gpu_worker, "init_distributed_environment", joining),
+            patch.object(Executor, "determine_available_memory", measuring),
+        ):
+            yield
+
+    def abandon(self) -> None:
+        """Free all that it made. The next engine would take up its groups, suitable or not."""
+        from vllm.distributed import parallel_state
+        from vllm.v1.engine.core_client import InprocClient
+        from vllm.v1.executor.abstract import Executor
+
+        _free_model(self._parts.pop(Executor, None))
+        with patch.object(parallel_state, "destroy_distributed_environment"):
+            # A finished client would destroy the job's process group when it is collected.
+            if hasattr(client := self._parts.pop(InprocClient, None), "_finalizer"):
+                client.shutdown()
+            else:
+                parallel_state.cleanup_dist_env_and_memory()
+
+    def _keeping(self, kind: Any) -> AbstractContextManager:
+        build = kind.__init__
+
+        def building(part: Any, *args: Any, **named: Any) -> None:
+            self._parts[kind] = part
+            build(part, *args, **named)
+
+        return patch.object(kind, "__init__", building)
+
+
 def shut_down_keeping_process_group(engine: Any) -> None:
     """End an engine. By itself it would destroy the job's process group too."""
     from vllm.distributed import parallel_state
 
+    _free_model(engine.model_executor)
     with patch.object(parallel_state, "destroy_distributed_environment"):
         engine.engine_core.shutdown()
+
+
+def _free_model(executor: Any) -> None:
+    """However far it got. The tensors go first, and then the pools that they came from."""
+    from vllm.compilation.wrapper import TorchCompileWithNoGuardsWrapper
+    from vllm.device_allocator.cumem import CuMemAllocator
+
+    pools = CuMemAllocator.instance
+    if pools is not None:  # a part is unmapped if sleeping or waking failed halfway
+        pools.wake_up()
+    remove_bytecode_hooks(TorchCompileWithNoGuardsWrapper)  # each keeps its model alive
+    worker = getattr(getattr(executor, "driver_worker", None), "worker", None)
+    if worker is not None and getattr(worker, "model_runner", None) is not None:
+        with suppress(Exception):  # one that is half built may lack what this clears
+            worker.model_runner.shutdown()
+        worker.model_runner = None
+    gc.unfreeze()
+    gc.collect()
+    if pools is not None:
+        pools.release_pools()

@@ -158,14 +158,11 @@ def _start_vllm(
         if reason := unsupported_reason(source, shape, world):
             raise UserError(f"vLLM cannot sample here: {reason}. --rollout hybrid can.")
 
-    def start() -> VllmEngine:
-        logger.info("Starting vLLM...")
-        return VllmEngine(source, shape, world)
-
     try:
         world.together(check)
-        engine = world.together(start)
-        world.together(lambda: engine.rehearse(lambda: handover.prepare(engine, base=False)))
+        logger.info("Starting vLLM...")
+        engine = VllmEngine(source, shape, world)
+        engine.rehearse(lambda: handover.prepare(engine, base=False))
     except UserError:
         VllmEngine.close_last()
         raise

@@ -5,7 +5,7 @@ import json
 import tempfile
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -21,8 +21,9 @@ from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.arrivals import NO_ARRIVALS, Arrivals
 from egrsd_ds.rollout.protocol import Completion, OnDone, Request, SamplingParams
 from egrsd_ds.rollout.sampling import nucleus
-from egrsd_ds.rollout.vllm_process import contained, leave_groups, shut_down, stepping
-from egrsd_ds.rollout.vllm_shape import EngineShape, engine_arguments, refusal
+from egrsd_ds.rollout.vllm_process import contained, shut_down, stepping
+from egrsd_ds.rollout.vllm_shape import EngineShape
+from egrsd_ds.rollout.vllm_start import attempt, start_engine
 from egrsd_ds.world import World
 
 
@@ -34,20 +35,12 @@ class VllmEngine:
     def __init__(self, source: ModelSource, shape: EngineShape, world: World) -> None:
         self.close_last()
         self._shape, self._end_tokens = shape, list(source.end_tokens)
-        self._device = world.device
+        self._world = world
         self._adapter: Any = None
         self._loads, self._sleeps = 0, shape.sleeps and not shape.stays_awake
         with contained(world):
-            from vllm import EngineArgs, LLMEngine
-            from vllm.usage.usage_lib import UsageContext
-
-            try:
-                arguments = EngineArgs(**engine_arguments(source, shape, world.device))
-                # That context gets the batch sizes that are tuned for throughput.
-                self._engine = LLMEngine.from_engine_args(arguments, UsageContext.LLM_CLASS)
-            except Exception as error:  # a missing compiler, a kernel, the model, or memory
-                leave_groups()
-                raise UserError(refusal(error, shape)) from error
+            self._engine = start_engine(source, shape, world)
+            self._threads = torch.get_num_threads()  # on a GPU, vLLM takes one
         self.replica = replace(world, rank=0, size=1)  # the ranks that share its copy of the model
         if (size := shape.tensor_parallel) > 1:
             from vllm.distributed import get_tp_group
@@ -57,7 +50,7 @@ class VllmEngine:
         self._finalizer = weakref.finalize(self, shut_down, self._engine)
         self._open.add(self)
         if self._sleeps:
-            self._sleep()
+            attempt(self._sleep, shape, world)
 
     @classmethod
     def close_last(cls) -> None:
@@ -78,7 +71,7 @@ class VllmEngine:
         if self._engine.is_sleeping():
             torch.cuda.empty_cache()  # vLLM maps its memory past torch's allocator
             self._engine.wake_up()
-        with stepping(self._device):
+        with stepping(self._world.device, self._threads):
             yield
         if self._sleeps:
             self._sleep()
@@ -140,16 +133,17 @@ class VllmEngine:
     def rehearse(self, load: Callable[[], object]) -> None:
         """Sample with what `load` puts in, since some kernels fail only when they are first run."""
         max_length = self._shape.max_length
-        try:
-            with self.awake():
-                load()
-                request = Request((0,) * min(8, max_length - 1), 2 if max_length > 9 else 1, 0)
-                self.sample([request], False, lambda *_: None)
-                self.unload()
-        except UserError:
-            raise
-        except Exception as error:
-            raise UserError(refusal(error, self._shape)) from error
+        request = Request((0,) * min(8, max_length - 1), 2 if max_length > 9 else 1, 0)
+
+        def sample() -> None:
+            self.sample([request], False, lambda *_: None)
+            self.unload()
+            awake.close()
+
+        with ExitStack() as awake:
+            # `load` may need every rank, so none begins it unless all are awake.
+            for stage in (lambda: awake.enter_context(self.awake()), load, sample):
+                attempt(stage, self._shape, self._world)
 
     def unload(self) -> None:
         if self._adapter is not None:

@@ -4,7 +4,7 @@ import logging
 import os
 import random
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -55,29 +55,29 @@ def contained(world: World) -> Iterator[None]:
 
 
 @contextmanager
-def stepping(device: torch.device) -> Iterator[None]:
-    """Run an engine inside. It draws global random numbers even where every request has a seed."""
+def stepping(device: torch.device, threads: int) -> Iterator[None]:
+    """Run an engine inside. It draws global random numbers even where every request has a seed.
+
+    `threads` are those that it left torch as it started, for which it has compiled its kernels.
+    """
     # On CPU, vLLM would spend half a minute compiling the function that ranks a token.
     stance = "force_eager" if device.type == "cpu" else "default"
-    with _own_random_state(device), torch.compiler.set_stance(stance):
-        yield
+    own = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    try:
+        with _own_random_state(device), torch.compiler.set_stance(stance):
+            yield
+    finally:
+        torch.set_num_threads(own)
 
 
 def shut_down(engine: Any) -> None:
     """Free an engine's memory, but keep the job's process group, which vLLM would destroy."""
-    try:
+    with suppress(Exception):  # a failure to wake may be why it ends; its pools are tried again
         if engine.is_sleeping():  # memory that sleeps would be unmapped a second time
             torch.cuda.empty_cache()
             engine.wake_up()
-    finally:
-        shut_down_keeping_process_group(engine)
-
-
-def leave_groups() -> None:
-    """After a failed start. The next engine would take these up, whether or not they suit it."""
-    from vllm.distributed import destroy_model_parallel
-
-    destroy_model_parallel()
+    shut_down_keeping_process_group(engine)
 
 
 def _own_random_state(device: torch.device) -> AbstractContextManager:

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import re
 import shutil
 
 import pytest
@@ -12,7 +13,7 @@ from egrsd_ds.errors import UserError
 from egrsd_ds.rollout import startup
 from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.rollout.vllm_sampler import VllmSampler
-from tests.rollout import two_ranks_with_vllm
+from tests.rollout import failing_vllm, two_ranks_with_vllm
 from tests.rollout.two_ranks_with_vllm import EVALUATION, RUN
 from tests.support.runs import (
     adapter_weights,
@@ -175,6 +176,17 @@ def test_the_demo_learns_through_vllm(tmp_path, record_property):
 def test_every_rank_falls_back_when_vllm_fails_on_one(pair):
     for rank in (0, 1):
         assert json.loads((pair / f"rank-{rank}.json").read_text())["fallback"] == "hybrid"
+
+
+@pytest.mark.long
+def test_no_rank_waits_for_one_that_failed_at_any_stage_of_the_start(tmp_path):
+    command = [*launch_command(2, failing_vllm.__file__), str(tmp_path)]
+    with started(command, tmp_path / "log") as job:
+        assert job.wait(600)  # in the end a split model fails, which has no fallback
+    log = (tmp_path / "log").read_text()
+    engines = re.findall(r"rollout (\w+), window", log)
+    assert engines == ["hybrid"] * len(failing_vllm.STAGES) + ["vllm"], log
+    assert log.count("Cause: Could not find nvcc") == len(engines), log
 
 
 def test_a_masked_run_with_forced_answers_trains(tmp_path):

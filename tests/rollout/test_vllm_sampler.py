@@ -1,5 +1,6 @@
 """Real vLLM in this process, in fp32 on CPU."""
 
+import functools
 import gc
 import importlib.util
 import logging
@@ -7,6 +8,7 @@ import os
 import random
 import shutil
 import tempfile
+import weakref
 from contextlib import ExitStack
 
 import numpy as np
@@ -22,12 +24,13 @@ from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.models.adapter_weights import SavedAdapter
 from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.source import open_source
+from egrsd_ds.rollout import vllm_start
 from egrsd_ds.rollout.protocol import Request, SamplingParams, stream_seed
 from egrsd_ds.rollout.vllm_engine import VllmEngine
 from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.rollout.vllm_shape import EngineShape, engine_arguments
 from egrsd_ds.world import join_world
-from tests.rollout.two_ranks_with_vllm import failing_warm_up
+from tests.rollout.failing_vllm import failing
 from tests.support import oracle
 from tests.support.models import random_adapter
 from tests.support.policies import alone, beside_trainer, complete, complete_until, open_policy
@@ -190,13 +193,55 @@ def test_a_model_that_vllm_cannot_train_falls_back_only_under_auto(
 def test_an_engine_that_fails_as_it_starts_gives_way_only_under_auto(demo_adapter, messages):
     source, policy = open_policy(MODEL_FOLDER)
     parts = (source, policy, LoraAdapter.from_folder(policy, demo_adapter), ExitStack(), 99)
-    with failing_warm_up():
+    with failing():
         assert beside_trainer("vllm", *parts).name == "hybrid"
         assert "install a C compiler" in messages.text
         with pytest.raises(UserError, match="Could not find nvcc"):
             beside_trainer("vllm", *parts, rollout="vllm")
     (done,) = complete(alone(), [Request((49,), 2, 0)], HOT)
     assert done.tokens
+
+
+@pytest.mark.parametrize("stage", ["weights", "determine_available_memory"])
+def test_a_start_that_fails_leaves_none_of_its_weights(stage, monkeypatch):
+    with contained(join_world()):
+        from vllm.model_executor.model_loader import DefaultModelLoader
+    weights, load = [], DefaultModelLoader.load_weights
+
+    def loading(self, model, config):
+        weights.extend(weakref.ref(weight) for weight in model.parameters())
+        if stage == "weights":
+            raise MemoryError
+        load(self, model, config)
+
+    def as_on_a_gpu(*given):  # where its model is made ready to compile
+        return engine_arguments(*given) | {"enforce_eager": False}
+
+    monkeypatch.setattr(DefaultModelLoader, "load_weights", loading)
+    monkeypatch.setattr(vllm_start, "engine_arguments", as_on_a_gpu)
+    with failing("determine_available_memory"), pytest.raises(UserError) as kept:
+        alone()
+    assert "cannot start" in str(kept.value) and weights
+    assert sum(weight() is not None for weight in weights) == 0
+
+
+def test_vllm_and_the_trainer_each_keep_their_own_threads(monkeypatch, request):
+    with contained(join_world()):
+        from vllm.v1.worker.cpu_worker import CPUWorker
+    seen, execute, set_threads = set(), CPUWorker.execute_model, torch.set_num_threads
+
+    def executing(*given):
+        seen.add(torch.get_num_threads())
+        return execute(*given)
+
+    # On a GPU vLLM comes down to one thread before it warms up. Its CPU build never does.
+    load = CPUWorker.load_model
+    monkeypatch.setattr(CPUWorker, "load_model", lambda worker: (load(worker), set_threads(1)))
+    monkeypatch.setattr(CPUWorker, "execute_model", executing)
+    request.addfinalizer(functools.partial(set_threads, torch.get_num_threads()))
+    set_threads(2)
+    complete(alone(), [Request((49,), 2, 0)], HOT)
+    assert (seen, torch.get_num_threads()) == ({1}, 2)
 
 
 def test_the_sampler_that_needs_nvcc_is_off_unless_the_user_asks(monkeypatch):

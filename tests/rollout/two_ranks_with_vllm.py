@@ -10,9 +10,9 @@ from egrsd_ds import evaluate, train
 from egrsd_ds.config.model import ModelSettings
 from egrsd_ds.doctor.rollouts import bench
 from egrsd_ds.rollout.protocol import Request, SamplingParams
-from egrsd_ds.rollout.vllm_process import contained
 from egrsd_ds.world import join_world
 from tests.episodes.runs import THREE_TURNS
+from tests.rollout.failing_vllm import failing
 from tests.support.policies import alone, complete_until
 
 RUN = {"rollout": "vllm", "batch_size": 8, "max_steps": 4, "save_steps": 2}
@@ -36,17 +36,9 @@ def stop_on_one_rank_of_a_replica(world):
     return sorted(complete_until(stop, sampler, requests, SamplingParams()))
 
 
-def failing_warm_up():
-    """vLLM loads the model, and then fails as FlashInfer does on a node with only a driver."""
-    with contained(join_world()):
-        from vllm.v1.worker.cpu_worker import CPUWorker
-    failure = RuntimeError("Could not find nvcc and default cuda_home doesn't exist")
-    return patch.object(CPUWorker, "compile_or_warm_up_model", side_effect=failure)
-
-
 def engine_when_one_rank_fails(world):
     with (
-        failing_warm_up() if world.rank == 1 else nullcontext(),
+        failing("load_model") if world.rank == 1 else nullcontext(),
         patch("egrsd_ds.rollout.startup.choose_rollout", return_value="vllm"),  # as on a GPU
     ):
         return alone(rollout="auto", max_length=99).name
