@@ -132,6 +132,24 @@ def _tiled(forward: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
         run = functools.partial(checkpoint, forward, use_reentrant=False, preserve_rng_state=False)
     first, *rest = x.split(MLP_TILE[x.device.type], dim=1)
     output = run(first)
-    if not isinstance(output, Tensor):  # such as a router's scores beside the states
+    several = type(output) is tuple  # such as a router's scores beside the states
+    axes = [_token_axis(part, first) for part in (output if several else (output,))]
+    if None in axes:
+        del output
         return forward(x)
-    return torch.cat([output, *map(run, rest)], dim=1)
+    tiles = [output, *map(run, rest)]
+    columns = zip(*tiles, strict=True) if several else [tiles]
+    joined = [
+        None if parts[0] is None else torch.cat(parts, axis)
+        for parts, axis in zip(columns, axes, strict=True)
+    ]
+    return tuple(joined) if several else joined[0]
+
+
+def _token_axis(result: Any, tile: Tensor) -> int | None:
+    """Along which the tiles' results join. None for one that is not by token, such as a mean."""
+    if not isinstance(result, Tensor):
+        return 0 if result is None else None
+    if result.shape[:2] == tile.shape[:2]:
+        return 1
+    return 0 if len(tile) == 1 and result.shape[:1] == tile.shape[1:2] else None

@@ -83,7 +83,28 @@ def test_a_long_pass_takes_its_mlps_in_tiles(name, releases, tmp_path, monkeypat
         for part, module in policy.named_modules():
             if part.endswith("mlp.down_proj"):
                 module.register_forward_pre_hook(lambda _, given: widths.add(given[0].shape[1]))
+            elif part.endswith("mlp.experts"):  # gpt-oss's MLP returns a tuple
+                module.register_forward_pre_hook(lambda _, given: widths.add(given[0].shape[-2]))
 
     policy, _ = held_to_the_oracle(releases(name), tmp_path, prepare)
     assert policy.recomputation.kept_layers == 0
-    assert widths == (set() if name in ("gpt_oss", "qwen3_moe") else {16, 10})
+    assert widths == {16, 10}
+
+
+@pytest.mark.parametrize(
+    ("extra", "widest"),
+    [(lambda x: x * 2, 16), (lambda x: x[0, :, :3], 16), (lambda x: None, 16), (torch.mean, 90)],
+    ids=["by row", "by token", "nothing", "a mean"],
+)
+def test_what_an_mlp_returns_beside_its_states_is_joined_if_it_can_be(extra, widest, monkeypatch):
+    monkeypatch.setitem(activations.LONG_PASS, "cpu", 50)
+    monkeypatch.setitem(activations.MLP_TILE, "cpu", 16)
+    x, widths = torch.randn(1, 90, 4), []
+
+    def mlp(states):
+        widths.append(states.shape[1])
+        return states.tanh(), extra(states)
+
+    found = activations._tiled(mlp, x)
+    assert max(widths) == widest
+    torch.testing.assert_close(found, mlp(x))
