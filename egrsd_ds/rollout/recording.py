@@ -7,6 +7,7 @@ the same memory with the same shapes, and it never reads a tensor's value on the
 
 import functools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -61,8 +62,11 @@ def _cuda_graph(function: Callable[[], Tensor]) -> Callable[[], Tensor]:
         graph.capture_begin(capture_error_mode="thread_local")  # NCCL's threads go on working
         try:
             output = function()
-        finally:
-            graph.capture_end()
+        except BaseException:
+            with suppress(RuntimeError):  # it would only say that there was an earlier error
+                graph.capture_end()
+            raise
+        graph.capture_end()
     torch.cuda.current_stream().wait_stream(stream)
     return functools.partial(_play, [graph.replay], output)
 

@@ -6,6 +6,7 @@ into free slots, and the mask hides the spare positions.
 
 import functools
 import logging
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -27,6 +28,7 @@ _LEAST_LEAD = 256  # positions by which a recording's horizon is ahead
 _MOST_CPU_ROWS = 32  # with more, the products hide Python's share
 _SHRUNK = {"cpu": 0.75, "cuda": 0.5}  # with this share of its rows left, record anew
 _TOLERANCE = {torch.float32: 1e-3, torch.bfloat16: 5e-2}  # relative to the logits' norm
+_reported: set[tuple[str, str]] = set()
 
 
 @dataclass
@@ -80,7 +82,10 @@ class Replayer:
 
     def _worth_recording(self, horizon: int, width: int, left: int) -> bool:
         device, own = self._policy.device.type, self._recording
-        if self.fallback_reason or self._wait >= 0 or left < _STEPS_LEFT:
+        if self._wait >= 0 or left < _STEPS_LEFT:
+            return False
+        if self.fallback_reason:
+            _report(device, self.fallback_reason)
             return False
         if own is None:
             return device != "cpu" or width <= _MOST_CPU_ROWS
@@ -125,4 +130,16 @@ class Replayer:
 
     def _give_up(self, error: Exception) -> None:
         self._recording, self.fallback_reason = None, first_line(error)
-        logger.debug("Decoding steps are not replayed: %s", self.fallback_reason)
+        _report(self._policy.device.type, self.fallback_reason)
+
+
+def _report(device: str, reason: str) -> None:
+    """Once for each reason, whatever its figures. A CPU loses little, so it gives no warning."""
+    if (kind := (device, re.sub(r"[\d.]+", "", reason))) not in _reported:
+        _reported.add(kind)
+        logger.log(
+            logging.DEBUG if device == "cpu" else logging.WARNING,
+            "The hybrid engine decodes without a CUDA graph, which can be many times slower. "
+            "--rollout vllm does not need this graph.\nCause: %s",
+            reason,
+        )

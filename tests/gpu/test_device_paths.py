@@ -1,7 +1,7 @@
 """The branches that only a GPU takes. Each body also runs without one, so it is known to execute.
 
-`meta` stands in for a GPU where only devices and waits matter: it refuses to mix with host tensors,
-and has no values to wait for.
+`meta` stands in for a GPU where only devices and waits matter: under `Strict` it refuses to mix
+with host tensors, and it has no values to wait for.
 """
 
 import importlib.util
@@ -28,7 +28,9 @@ from egrsd_ds.rollout.sampling import sample
 from egrsd_ds.rollout.scratch import Scratch, decoding_head, lean_layers, sibling_layers
 from egrsd_ds.training.health import GAP_LIMIT
 from egrsd_ds.world import join_world
+from tests.rollout.failing_vllm import failing
 from tests.support.runs import BIN, launch_command, metrics, started
+from tests.support.strict_device import Strict
 
 SHIPPED = ("zero2", "zero2_offload", "zero3", "zero3_offload")
 CUDA = torch.cuda.is_available()
@@ -51,7 +53,8 @@ def case(*values, marks):
 @contextmanager
 def no_waiting(device):
     if device == "meta":
-        yield
+        with Strict():
+            yield
         return
     torch.cuda.set_sync_debug_mode("error")
     try:
@@ -266,6 +269,22 @@ def test_vllm_sleeps_between_calls_and_wakes_with_its_weights(device, tuning):
             asleep, total = torch.cuda.mem_get_info()
             with engine.awake():
                 assert asleep - torch.cuda.mem_get_info()[0] > 0.1 * total
+
+
+@pytest.mark.parametrize("device", [case("cuda", marks=GPU + VLLM)])
+@pytest.mark.parametrize("stage", ["determine_available_memory", "compile_or_warm_up_model"])
+def test_a_vllm_that_fails_to_start_gives_its_memory_back(device, stage, tmp_path, messages):
+    def free():
+        torch.cuda.empty_cache()
+        return torch.cuda.mem_get_info()[0]
+
+    join_world()
+    before = free()
+    with failing(stage):
+        train(output_dir=tmp_path, max_steps=1, batch_size=4, dtype="bfloat16")
+    assert "in place of vLLM" in messages.text and min(metrics(tmp_path, "grad_norm")) > 0
+    # Its cache alone is a third of the device. Kernels and communicators stay loaded.
+    assert before - free() < 0.1 * torch.cuda.mem_get_info()[1]
 
 
 @pytest.mark.gpu
