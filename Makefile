@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: install demo example example-chat example-tools lint test test-long test-vllm test-wheel bench docs figures
+.PHONY: install demo example example-chat example-tools lint test test-gpu test-long test-vllm test-wheel bench docs figures
 
 install: .venv/.installed
 
@@ -79,6 +79,10 @@ test-long: install .venv-bench/trl .venv-transformers4/transformers .venv-vllm/.
 
 test-vllm: .venv-vllm/.installed
 	OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'vllm and not long'
+
+# It tests the active environment, which is the one that you train in, and installs nothing.
+test-gpu:
+	@PATH="$${PATH#$(BIN):}" $(PYTHON) tests/gpu/report.py
 
 test-wheel: install
 	bash .ci/check-install wheel

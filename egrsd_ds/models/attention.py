@@ -45,7 +45,10 @@ def choose_attention(wanted: str, device: torch.device, dtype: torch.dtype) -> s
     elif dtype != torch.bfloat16:
         reason = "needs --dtype bfloat16"
     elif not is_flash_attn_2_available():
-        reason = "needs flash-attn 2: `pip install flash-attn --no-build-isolation`"
+        reason = (
+            "needs flash-attn 2, which compiles with the CUDA toolkit: `pip install flash-attn "
+            "--no-build-isolation`"
+        )
     elif failure := _flash_failure(device):
         reason = (
             f"needs a flash-attn that works, and the installed one fails ({failure}). Build it "
