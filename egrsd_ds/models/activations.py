@@ -140,7 +140,7 @@ def _tiled(forward: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
     tiles = [output, *map(run, rest)]
     columns = zip(*tiles, strict=True) if several else [tiles]
     joined = [
-        None if parts[0] is None else torch.cat(parts, axis)
+        None if parts[0] is None else torch.cat(list(parts), axis or 0)
         for parts, axis in zip(columns, axes, strict=True)
     ]
     return tuple(joined) if several else joined[0]
