@@ -28,7 +28,7 @@ VLLM = [
     ids=["student", "teacher", "evaluation", "vllm"],
 )
 def test_sampler_teacher_and_student_keep_to_the_short_frequencies(
-    role, settings, tmp_path, monkeypatch
+    role, settings, releases, tmp_path, monkeypatch
 ):
     sizes = {"original_max_position_embeddings": WINDOW, "max_position_embeddings": 4096}
     model = tiny_release(tmp_path / "model", "phi3", rope_parameters=dict(ROPE), **sizes)
@@ -36,14 +36,15 @@ def test_sampler_teacher_and_student_keep_to_the_short_frequencies(
 
     def watched(self, x, position_ids):
         angles = forward(self, x, position_ids)
-        positions.append(position_ids.detach().clone())
-        short.append(self.inv_freq.clone() == self.original_inv_freq)
+        if not x.is_meta:  # as it is where a step's memory is planned
+            positions.append(int(position_ids.max()))
+            short.append(self.inv_freq.equal(self.original_inv_freq))
         return angles
 
     monkeypatch.setattr(Phi3RotaryEmbedding, "forward", watched)
     lengths = {"max_length": 400, "max_completion_length": 150, "max_new_tokens": 150}
     run = lengths | {"max_steps": 1, "batch_size": 2, "temperature": 2.0, "guard": False}
-    train(recipe="demo", output_dir=tmp_path / "run", **{role: model}, **run | settings)
-    assert WINDOW - 10 < max(int(each.max()) for each in positions) < WINDOW
-    assert all(each.all() for each in short)
+    models = {"model": releases("mistral"), role: model}  # a random student writes to the limit
+    train(recipe="demo", output_dir=tmp_path / "run", **models, **run | settings)
+    assert WINDOW - 10 < max(positions) < WINDOW and all(short)
     assert max(metrics(tmp_path / "run", "logprob_gap")) < 1e-3
