@@ -131,5 +131,6 @@ def test_decoding_without_a_graph_is_reported_once(
         sampler = HybridSampler(policy, None, ALONE, (), 1)
         for _ in range(2):
             complete(sampler, [Request((1, 2), 4, 0)], SamplingParams())
-    warnings = [record.message for record in messages.records if record.levelname == "WARNING"]
+    own = (record for record in messages.records if record.name == replay.logger.name)
+    warnings = [record.message for record in own if record.levelname == "WARNING"]
     assert ["CUDA graph" in text and cause in text for text in warnings] == [True] * bool(cause)
