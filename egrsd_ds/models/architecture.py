@@ -135,4 +135,6 @@ def skeleton_of(config: Any, name: str, options: Mapping[str, Any]) -> Any:
 
     with torch.device("meta"):
         trusted = options["trust_remote_code"]
-        return auto_class(config, name).from_config(copy.deepcopy(config), trust_remote_code=trusted)
+        return auto_class(config, name).from_config(
+            copy.deepcopy(config), trust_remote_code=trusted
+        )

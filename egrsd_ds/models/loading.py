@@ -1,6 +1,5 @@
 """Loads a model's weights as a `Policy`, and refuses one that it would compute wrongly."""
 
-import copy
 import hashlib
 import importlib.util
 import logging
@@ -108,6 +107,7 @@ def _read_model(source: ModelSource, name: str, **options: Any) -> Any:
                 source.location,
                 attn_implementation="eager" if softcaps_attention(source.config) else None,
                 output_loading_info=True,
+                use_kernels=False,  # or it may download and run kernels that have no backward pass
                 **source.options | options,
             )
     except SafetensorError as error:

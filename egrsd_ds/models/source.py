@@ -44,7 +44,9 @@ class ModelSource:
         """What is left of --rollout, since only the hybrid engine has the same 4-bit weights."""
         if not self.four_bit:
             return wanted
-        check_four_bit_checkpoint(self.location, {"rollout": wanted, "rollout_server": wanted == "server"})
+        check_four_bit_checkpoint(
+            self.location, {"rollout": wanted, "rollout_server": wanted == "server"}
+        )
         return "hybrid"
 
     def max_length(self, wanted: int) -> int:

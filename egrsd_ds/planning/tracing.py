@@ -138,7 +138,12 @@ class Tracer:
     """One model, with its adapter if it has one. Each trace is made once."""
 
     def __init__(
-        self, config: Any, model: ModelSettings, lora: LoraSettings, teachers: "Sequence[Tracer]" = (), teacher_entries: int = 0
+        self,
+        config: Any,
+        model: ModelSettings,
+        lora: LoraSettings,
+        teachers: "Sequence[Tracer]" = (),
+        teacher_entries: int = 0,
     ) -> None:
         self.teachers = teachers  # the other models that run beside it, from the largest down
         self.teacher = teachers[0] if teachers else None
