@@ -13,9 +13,10 @@ from egrsd_ds.rollout import replay
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.rollout.protocol import Request, SamplingParams
 from tests.episodes.runs import THREE_TURNS, WITH_ENVIRONMENT, calling_rows
+from tests.servers.runs import rows_for
 from tests.support.policies import ALONE, complete, open_policy
 from tests.support.releases import tiny_release
-from tests.support.runs import flags, lines, metrics
+from tests.support.runs import ROOT, flags, lines, metrics
 from tests.support.strict_device import Strict, pretend_gpu
 
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="this machine has a real one")
@@ -43,6 +44,14 @@ PATHS = {
     "mask": {"sampling_mask": True, "force_answer": 2, "correct_sampler_gap": True},
     "nucleus": {"top_k": 0, "top_p": 0.01},  # which holds one token, however it is drawn from
     "ahead": {"steps_per_generation": 2, "max_steps": 2, "teacher": "ema"},
+    "lag": {"max_lag": 1, "max_steps": 2, "score_temperature": 1.5},
+    "teachers": {
+        "method": "opd",
+        "teacher_column": "expert",
+        "dataset": rows_for("model", "adapter"),
+        "teachers": {"model": "demo", "adapter": ROOT / "tests/stored/v1/run/adapter"},
+        "max_completion_length": 4,
+    },
     **{name: {"model": name} for name in ("bloom", "gpt_oss", "qwen3_5_text", "gemma4")},
 }
 
