@@ -12,11 +12,13 @@ EXPERIMENT_ID_PREFIX = "id:"
 FULL_LEARNING_RATE = 1e-6
 # Mean gaps in nats between the sampler's and the trainer's log-probabilities that end a run.
 FULL_LOGPROB_GAP = {"float32": 1e-3, "bfloat16": 0.1}
+# The same on a server's probe, whose less likely tokens take more rounding: GPT-2's come to 0.11.
+_SERVER_LOGPROB_GAP = {"float32": 1e-3, "bfloat16": 0.25}
 
 
 def logprob_limit(given: float | None, dtype: str) -> float:
     """How far a server's log-probabilities may be from ours, for a value of --max-logprob-gap."""
-    return FULL_LOGPROB_GAP[dtype] if given is None else given or math.inf
+    return _SERVER_LOGPROB_GAP[dtype] if given is None else given or math.inf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -153,10 +155,9 @@ class LoopSettings(Section):
     max_logprob_gap: float | None = setting(
         None,
         "Stop before the update if the sampler's log-probabilities are so many nats a token from "
-        "the trainer's; 0 never stops. By default LoRA only warns, and full weights and the "
-        "checks on a server stop at "
+        "the trainer's; 0 never stops. By default LoRA only warns, and full weights stop at "
         + " and ".join(f"{gap:g} in {dtype}" for dtype, gap in FULL_LOGPROB_GAP.items())
-        + ".",
+        + ". It also replaces the limit of the checks on a server.",
         at_least=0,
     )
     guard: bool = setting(

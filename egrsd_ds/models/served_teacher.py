@@ -73,7 +73,7 @@ async def check_sample(server: Server, sample: Sample, output: OutputLayer) -> N
     gap = float((expected.exp() * (found - expected).abs()).sum(-1).mean())
     if not gap <= sample.limit:
         raise Unfit(
-            f"holds another model than the teacher, or runs it in another dtype: its "
+            f"holds another model than the teacher, or runs it in another --dtype: its "
             f"{(await server.card()).root} has log-probabilities {gap:.3g} nats a token from the "
             f"teacher's, where rounding explains {sample.limit:.3g}"
         )

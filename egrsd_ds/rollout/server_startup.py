@@ -36,7 +36,7 @@ from egrsd_ds.world import World
 logger = logging.getLogger(__name__)
 
 FLAG = "--rollout-server"
-_TRIAL_SCALE = 0.02  # of the random second matrix of each layer in the trial's adapter
+_TRIAL_SCALE = 0.05  # of the random second matrix of each layer in the trial's adapter
 
 
 def start_servers(
@@ -124,7 +124,7 @@ class _Start:
             if not (self._trained_from and may_have_shape_of(card.root, self.base.location)):
                 raise Unfit(
                     f"holds another model than {self.base.location}, or "
-                    f"runs it in another dtype: its {card.root} has log-probabilities {gap:.3g} "
+                    f"runs it in another --dtype: its {card.root} has log-probabilities {gap:.3g} "
                     f"nats a token from ours, where rounding explains {probe.limit:.3g}"
                 )
             self.reloads = True

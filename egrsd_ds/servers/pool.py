@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import resource
 import time
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from concurrent.futures import Future
@@ -42,7 +43,8 @@ class Pool:
         """`at_once` limits the work under way, for each server. `flag` names them in messages."""
         self._flag, self._timeout, self._loop = flag, timeout, EventLoop("servers")
         self.trial: Work[object] = lambda server: server.card(anew=True)
-        self._room = asyncio.Semaphore(at_once * len(urls))
+        sockets = max(resource.getrlimit(resource.RLIMIT_NOFILE)[0], 1024) // 2
+        self._room = asyncio.Semaphore(min(at_once * len(urls), sockets))
         self._tasks: set[asyncio.Task[Any]] = set()
         self._empty_since = 0.0
 
