@@ -2,7 +2,7 @@
 
     python -m benchmarks.predictions predict [CASE ...]    # audits, and records each verdict
     python -m benchmarks.predictions train [CASE ...]      # trains, and records each outcome
-    python -m benchmarks.predictions table                 # for docs/audit.md
+    python -m benchmarks.predictions table                 # prints each verdict and outcome
 
 `train` refuses a case whose verdict is not in a commit yet, and records the commit that holds it.
 """

@@ -1,4 +1,34 @@
-"""The audit's questions, each answered with an interval. docs/audit.md defines the figures."""
+"""The audit's questions, each answered with an interval.
+
+Each figure in `audit.json` has a `value`, and the `low` and `high` of a 95% interval from
+resampling the problems. It is null where it cannot be measured. δ is the teacher's log-probability
+of one of the student's tokens, less the student's own.
+
+These are under `references.NAME`:
+
+- `teacher_accuracy`, `student_accuracy`, `teacher_score`, `student_score`, `gain`,
+  `teacher_truncated`: The teacher writes its own replies. `gain` is the paired difference in score.
+  For a sibling or feedback the student samples again, since those exist only because of how its
+  first rollouts did.
+- `coverage`: The share of rollouts that have this reference.
+- `separation`: How often the better of two rollouts of one problem has the higher mean δ. Chance is
+  50%.
+- `placebo_separation`, `over_placebo`: The same with another problem's reference, and the paired
+  difference. A teacher that does as well with a placebo is judging style.
+- `length_ratio`: Its replies' length over the student's.
+- `doubt_change`, `doubt_log_ratio`: The change in words such as "wait" and "maybe" in a reply, and
+  the mean δ of such a token less that of the others.
+- `citation_change`: The change in the share of replies with a phrase such as "the given solution".
+- `gate_removed`, `gate_moved`: The share of the weight |A| · w that the gate removes, and the share
+  that it moves between tokens. Adam undoes a common factor, so only the second changes the update.
+  A method with no gate is shown the paper's.
+
+The words of doubt and the phrases are English. Each reference also has its `verdict`, `reason`,
+`flags`, `warnings` and an `example`. Beside `references`, the file has `run` with the verdict on
+the run, `skipped` with why a reference was not tried, and `signal`. That holds the student's
+`accuracy`, `score`, `truncated`, `unanswered` and `kept_mass`, and `mixed`, which is the share of
+problems on which one rollout does better than another.
+"""
 
 import functools
 import itertools

@@ -1,4 +1,18 @@
-"""The references that an audit can try, and the placebo for each."""
+"""The references that an audit can try, and the placebo for each.
+
+- `solution`, `answer`: The written solution, or the gold answer. It is tried if some rows have one.
+- `sibling`: Another rollout that was right, with or without its reasoning as the run's settings
+  say. It is tried if some rollout is right.
+- `sibling_reply`, `sibling_with_reasoning`: The other of those two forms. `sdpo` shows the reply
+  alone. It is tried if the two differ.
+- `feedback`: What the reward function said of the rollout. It is tried if it returns some.
+- `hindsight`: What each turn of an episode caused. For its own attempt, the teacher sees the first
+  of these. It is tried if something answers the model.
+- `teacher_model`: The student's prompt, and it is another model. It is tried if `--teacher-model`
+  is given.
+- `context`: Only its system prompt and examples. It is tried if either is given.
+- `sibling+feedback`, `concise`: What `sdpo` and `crisp` show. It is tried if the run uses it.
+"""
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping

@@ -1,4 +1,12 @@
-"""Which results are seeds of one configuration, and what to call each configuration."""
+"""Which results are seeds of one configuration, and what to call each configuration.
+
+- A row is one configuration at one checkpoint. Its label is the method and the settings in which it
+  differs from the other rows. If there are more than three, the label keeps those that tell the
+  rows apart and counts the rest.
+- Runs that differ only in `--seed` form one row, shown as mean ± standard deviation. The number of
+  ranks, micro-batches, the ZeRO stage, the rollout engine, folders and checkpoint intervals do not
+  split a row. Neither does `--max-steps` as long as the schedules are constant.
+"""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,11 @@
-"""Tables as terminal text, Markdown, CSV and LaTeX. Users' text stays text in each."""
+"""Tables as terminal text, Markdown, CSV and LaTeX. Users' text stays text in each.
+
+The best and the runner-up of each column are marked, and for AvgLen the shortest is best. A mark is
+only a rank, so read the differences before you conclude anything. In CSV, a score `X` comes with
+`X_low`, `X_high`, `X_sd` and `X_rank`, a difference comes with `X_within_noise`, and each row has
+its `protocol` number and `quick`. Text that a spreadsheet would run as a formula gets a leading
+apostrophe. The LaTeX needs `booktabs`.
+"""
 
 import csv
 import io

@@ -1,4 +1,9 @@
-"""Which option a gold answer names. `2` can name three, so the whole file decides."""
+"""Which option a gold answer names. `2` can name three, so the whole file decides.
+
+A gold may be a letter, an index from 0, an index from 1, or the option's text. A `0` in one row
+rules out counting from 1, for example. A gold such as `ACD` or `A, C` names several options. A row
+is left out if its gold names no option, or if it has more than 26.
+"""
 
 import re
 from collections import Counter

@@ -1,4 +1,21 @@
-"""Which columns of a row hold the parts of its chat."""
+"""Which columns of a row hold the parts of its chat.
+
+- OpenAI: `messages` with `tool_calls` or `function_call`, content parts and `weight`; `input` with
+  `preferred_output`.
+- Anthropic: Blocks of `text`, `thinking`, `tool_use` and `tool_result`, and tools with an
+  `input_schema`.
+- ShareGPT, LLaMA-Factory: `conversations` with `from` and `value`, `function_call` and
+  `observation`; Alpaca's `history`.
+- TRL: `messages`; `prompt` with `completion` or `chosen`; `chosen` alone; an unpaired `label`.
+- verl: `prompt` with `reward_model` and `extra_info`.
+- ms-swift: `query`, `response` and `history`; the roles `tool_call` and `tool_response`; `loss`.
+- XTuner: `conversation`, with an object for each question and its reply.
+- Text with a template's markers: The turns of ChatML, Llama, Mistral, Gemma, Phi, DeepSeek, Granite
+  and Cohere.
+
+A key whose value is null counts as absent, since Parquet cannot tell the two apart. So a call's
+arguments must be JSON text if one of them is to be null.
+"""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,16 @@
-"""Any chat as a model's text, whatever parts of it the model's template has no place for."""
+"""Any chat as a model's text, whatever parts of it the model's template has no place for.
+
+- If the template has no system role: The system text joins the user's next turn.
+- If the template drops or refuses `tools`, tool calls or their replies: They are written as text in
+  the system message, the assistant's turn and a turn of the user's, with a warning.
+- If the template takes one call in a turn: Each call gets a turn, followed by its reply.
+- If the template demands that the speakers alternate: Turns of one speaker in a row are joined.
+- If the template has a switch of its own, such as `thinking` or a `reasoning_effort` that can be
+  `none`: `--thinking` sets it. Turning thinking off draws a warning where there is no switch.
+- If the template has markers that a problem's text still holds: The problem is refused, since they
+  would be there twice.
+- If the template is missing: The messages stand between blank lines, with tools as text.
+"""
 
 import json
 import logging

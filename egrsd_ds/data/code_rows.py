@@ -1,4 +1,18 @@
-"""Rows for `--grader code`: a task, its tests and perhaps a solution. docs/code.md lists them."""
+"""Rows for `--grader code`: a task, its tests and perhaps a solution.
+
+- HumanEval, HumanEval+. Problem: `prompt`. Tests: `test` and `entry_point`. With `base_input` and
+  `plus_input`, also those inputs, on which the reply must agree with the solution. Solution:
+  `canonical_solution`.
+- MBPP, its sanitized form, MBPP+. Problem: `text` or `prompt`. Tests: `test_list` and `test`, after
+  `test_setup_code` and `test_imports`. Solution: `code`.
+- APPS, TACO. Problem: `question`, `starter_code`. Tests: `input_output`, with or without `fn_name`.
+  Solution: The first of `solutions` that compiles.
+- CodeContests. Problem: `description`. Tests: `public_tests`, `private_tests` and
+  `generated_tests`. Solution: The first of `solutions` in Python 3.
+- LiveCodeBench. Problem: `question_content`, `starter_code`. Tests: `public_test_cases` and
+  `private_test_cases`, whose pickle is parsed and never run.
+- verl. Problem: `prompt`. Tests: `reward_model.ground_truth`, in any of these forms.
+"""
 
 from collections import Counter
 from dataclasses import replace

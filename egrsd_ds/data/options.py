@@ -1,4 +1,17 @@
-"""The options of a multiple-choice question, from any of the layouts that data sets use."""
+"""The options of a multiple-choice question, from any of the layouts that data sets use.
+
+- a list in `options`, `choices` or `endings`, also as text in a CSV cell: `["4", "5"]`, `["A)4",
+  "B)5"]`, `[{"label": "A", "text": "4"}, ...]`.
+- an object: `{"A": "4", "B": "5"}`, `{"label": [...], "text": [...]}`, `{"4": 0, "5": 1}` with 1
+  for the right one.
+- text: `A) 4 B) 5`, one option a line, or options between `|` or `;`.
+- one column each: `A`, `B`; `option_a`, `option_b`; `opa`, `opb`; `choice1`, `choice2`.
+- the right answer and the wrong ones: `Correct Answer` with `Incorrect Answer 1` or `distractor1`.
+
+Columns such as `a` and `b` are operands, and not options, if the question calls them by name or
+they hold two or three bare numbers, unless the gold answers are their letters. `--answer-format`
+makes them options in any case.
+"""
 
 import ast
 import functools

@@ -1,4 +1,17 @@
-"""The record that every reader produces and every later stage consumes."""
+"""The record that every reader produces and every later stage consumes.
+
+`egrsd data` prints these parts of a chat, and what it prints reads back as the same problems:
+
+- `system`: The opening system or developer messages.
+- `history`: The turns before the user's last message.
+- `problem`: That message, which `--student-template` words.
+- `underway`: The tool calls and replies that follow it in the prompt.
+- `prefill`: The start of the model's reply, which has no loss.
+- `tools`: The JSON schemas in `tools` or `functions`.
+- `solution`: The reply, with its `reasoning_content`, `reasoning` or `thinking` in think tags, and
+  its calls and their results in `<tool_call>` and `<tool_response>` tags.
+- `demonstration`: The messages of a solution that uses tools.
+"""
 
 import json
 from collections.abc import Mapping

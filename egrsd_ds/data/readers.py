@@ -1,4 +1,16 @@
-"""Work goes on with the reader that it began with, wherever a newer one would change its data."""
+"""Work goes on with the reader that it began with, wherever a newer one would change its data.
+
+Each reader differs from the next as follows:
+
+- 1: It reads one column for the problem, and no options, passage, input or system column.
+- 2: It takes a formula's error for text outside a workbook, may take operands for options, and
+  leaves out rows with several right options.
+- 3: It leaves out chats of several turns, and reads no history, tools, prefill, reasoning or marks
+  on rejected replies. Text with a template's markers stays as it is.
+
+The files of `--retain` and `--teacher-examples` also stay as a run first read them. The six
+benchmarks and the paper's training set are read the same by all four readers.
+"""
 
 import json
 import logging

@@ -1,4 +1,15 @@
-"""Reads a model's reasoning marks off its chat template and its tokenizer."""
+"""Reads a model's reasoning marks off its chat template and its tokenizer.
+
+The first of these sources that gives a pair is used:
+
+- `--reasoning-start` and `--reasoning-end`, which are given together. An evaluation inherits them
+  from its training run.
+- What the chat template writes around the reasoning of a message.
+- The tokenizer's `response_template`.
+- A pair of tokens whose contents the template drops from earlier turns, or whose name speaks of
+  thinking or reasoning.
+- `<think>` and `</think>`.
+"""
 
 import os
 import re

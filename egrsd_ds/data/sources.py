@@ -1,4 +1,9 @@
-"""What `--dataset` names: a file, a pattern, a folder, a hub id, or rows in memory."""
+"""What `--dataset` names: a file, a pattern, a folder, a hub id, or rows in memory.
+
+A name that ends like a data file is taken for a mistyped path, and is not sent to the hub. The same
+goes for `owner/name` if the working directory has a folder called `owner`. In that case, add
+`--dataset-revision main` to say that you mean the hub.
+"""
 
 import difflib
 import glob

@@ -1,4 +1,9 @@
-"""`--problem-template`: a problem's text from any columns."""
+r"""`--problem-template`: a problem's text from any columns.
+
+`{name}` stands for a column and `{options}` for the lettered options, and nothing else is added.
+`\n` is a line break, except in LaTeX such as `\neq`. The braces of a LaTeX command, as in
+`\boxed{x}`, are kept as text. To put any other word in literal braces, write them twice.
+"""
 
 import re
 from collections.abc import Callable

@@ -1,4 +1,19 @@
-"""Excel workbooks. Every cell is the text that it shows, and no formula is run."""
+"""Excel workbooks. Every cell is the text that it shows, and no formula is run.
+
+- Numbers are read as Excel shows them, with English separators: `0.50`, `12.5%`, `3/4`, `007`. A
+  cell that shows `0.33` is read as `0.33`, whatever it holds. The General format gives up to 15
+  digits, and a negative number always has its minus sign. A date draws a warning, since Excel turns
+  `3/4` into one.
+- Formulas and macros are never run. A formula gives the result that was saved with it. If there is
+  none, or it is an error such as `#DIV/0!`, the cell is empty and you get a warning.
+- A title above the header is skipped, and a cell that is merged down several rows counts in each of
+  them.
+- Of several sheets, the one whose header has known names is read. If several have such names, it is
+  the one called `train`, or `test` for a benchmark. `--dataset-split` and `--benchmark-split`
+  choose another.
+- Hidden rows are read. Pictures are not, and neither is formatting such as a raised exponent. In a
+  folder, workbooks are read only if it has no other data files.
+"""
 
 import datetime
 import itertools

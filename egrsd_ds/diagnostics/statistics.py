@@ -1,4 +1,23 @@
-"""The numbers of `diagnostics.json`. docs/diagnostics.md lists them."""
+"""The numbers of `diagnostics.json`.
+
+Shares are from 0 to 1, and a mean over no tokens is `null`.
+
+- `format_version`, `subject`, `findings`, `notes`: 1; what was scored; the page's sentences.
+- `completions`, `tokens`, `accuracy`: How many were scored, and the share of correct completions.
+- `gamma`, `window`, `epsilon`, `tau_low`, `tau_high`, `entropy_max`, `largest_entropy`: The gate.
+- `regime_gamma`, `regime_window`: The values behind `regimes`.
+- `entropy`, `abs_log_ratio`: Means, in nats.
+- `weight_removed`, `at_floor`, `lowest_gate`, `clipped`: Mean of 1 − ω; share at 0.1; least ω;
+  share with w at 1 ± ε.
+- `context`, `adapter`: The effects of the context and of the weights: each one's `mean_abs`, the
+  share `moved` by over 0.1 nats, `mean_if_correct`, `mean_if_wrong`.
+- `deciles`: By rank of entropy: `decile`, `tokens`, `entropy_from`, `entropy_to`, `abs_log_ratio`,
+  `gate`.
+- `spread`: The highest decile's `abs_log_ratio` over the lowest's.
+- `regimes`: By name: `tokens`, `share`, `gate_without_lookahead`, `gate_with_lookahead`,
+  `restored`.
+- `grid`: `weight_removed` for each `gamma` and `window` of a sweep.
+"""
 
 from typing import Any
 

@@ -1,4 +1,15 @@
-"""`tokens.parquet`: one row for each scored token."""
+"""`tokens.parquet`: one row for each scored token.
+
+- `benchmark`, `problem_index`, `sample_index`, `correct`: The completion, as in `samples.jsonl`.
+- `position`, `token_id`, `token`: The token, decoded alone: part of a character reads as U+FFFD.
+- `entropy`, `teacher_logprob`, `no_context_logprob`, `student_logprob`, `log_ratio`: In nats.
+- `magnitude`, `gate`: w and ω.
+- `normalised_entropy`, `normalised_lookahead`, `regime`: Ĥ before and after a lookahead of
+  `regime_window`.
+- `gate_without_lookahead`, `gate_with_lookahead`: At `regime_gamma` and `regime_window`.
+
+The schema's metadata holds the format version and the settings under the key `egrsd`.
+"""
 
 import json
 from pathlib import Path

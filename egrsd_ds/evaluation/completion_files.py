@@ -1,4 +1,21 @@
-"""Reads completions that were made elsewhere, as samples to be graded."""
+"""Reads completions that were made elsewhere, as samples to be graded.
+
+The columns are picked from the first row, unless a flag names them:
+
+- `--completion-column`: `completion`, `response`, `generation`, `output`, `prediction`, their
+  plurals, `generated_text`, `model_output`, `message_content`; else such a field (or `solution`)
+  inside each nested object; else the reply in `messages`.
+- `--answer-column`: `gold`, `gold_answer`, `ground_truth`, `gtruth_answer`, `answer`, `target`;
+  else the end of `solution`.
+- `--problem-column`: `problem`, `question`, `prompt`; optional.
+- `--reasoning-column`: `message_thinking`, `reasoning_content`; optional.
+
+A flag can name a nested field, as in `a.b.0`. A list of completions, or several rows with the same
+problem, are samples of one problem. Several completion columns are scored apart. An empty
+completion is wrong, and a row with no gold answer is left out and reported. Add `--reasoning-open`
+if the prompts ended with `<think>`. Without a tokenizer the lengths are unknown, so there is no
+AvgLen or Eff.
+"""
 
 import itertools
 import logging

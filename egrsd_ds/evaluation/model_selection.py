@@ -1,4 +1,10 @@
-"""Which models one command evaluates: a base model, trained weights, or a run's checkpoints."""
+"""Which models one command evaluates: a base model, trained weights, or a run's checkpoints.
+
+Full weights are loaded one model at a time, from a folder that every rank must see, and are checked
+against the run's checksums. `--run` leaves out a checkpoint that the trainer prunes before its
+turn. A folder that was copied out of its run is a model like any other. Beside an adapter, or in a
+job's saved `config.yaml`, `R/model` is the untrained model of that job.
+"""
 
 import hashlib
 import logging

@@ -1,4 +1,16 @@
-"""An evaluation's `samples.jsonl`, read and written. docs/evaluation.md lists its fields."""
+"""An evaluation's `samples.jsonl`, read and written.
+
+A line of `samples.jsonl` has `benchmark`, `problem_index`, `sample_index`, `problem`, `gold`,
+`solution`, `system`, `wording` (its own template or system prompt, if any), `completion`,
+`token_ids`, `length`, `finished`, `forced`, `reasoning_open`, the marks `reasoning_start` and
+`reasoning_end`, `fit`, the extracted `answer`, and the verdict: `correct`, `score`, `status`,
+`detail`, `grader_version`. With a reward function it also has the problem's `row`, and a score of
+at least 1 counts as correct. `rewards` has the value of each of `--reward-funcs`. `context` has the
+earlier turns, tools and prefill of a chat, and `completion` begins with that prefill. For an
+episode, `token_ids` are those of all the model's turns, and `episode` has the `messages`, `turns`
+and `counts`, the environment's `opening` and `reward`, the grader's `feedback`, and in `between`
+each earlier turn's length with the ids that follow it.
+"""
 
 import json
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,22 @@
-"""An evaluation's `summary.json`, read and written. docs/evaluation.md lists its fields."""
+"""An evaluation's `summary.json`, read and written.
+
+- `format_version`, `quick`, `departures`, `seed`.
+- `avg`, `avg_len`, `eff`: each with `NAME_interval`: [low, high].
+- `protocol`: the settings that a fair comparison needs equal, and a fingerprint of each benchmark's
+  problems.
+- `contents`: a digest of the reward, and of a local model or tokenizer.
+- `grader_version`: the version of the rules behind every verdict; 1 if absent.
+- `environment`: engine, device, dtype and ranks of the last job.
+- `evaluated`: `model`, `adapter`, `adapter_sha256` (for full weights, `trained_model` and
+  `trained_model_sha256`, and `model` is their base), `step`, `training_run`, `training_run_id`,
+  `training_settings`, `training_contents` (a digest of each input), and `training_rows`: the
+  `count` and `fingerprint` of the problems trained on, and the fingerprint of the `data` as it was
+  read.
+- `benchmarks.NAME`: `accuracy`, `pass_at_k` (percent), `length` and `reward`, with intervals;
+  `rewards` by function; `truncated` and `unanswered` (shares from 0 to 1); the counts `problems`,
+  `k`, `samples`, `failed_gradings`, `capped`, `too_long`; `per_problem.correct` and
+  `per_problem.length`.
+"""
 
 import json
 from collections.abc import Mapping

@@ -1,4 +1,8 @@
-"""Adds an adapter to its base weights, and measures what the dtype makes of the sum."""
+"""Adds an adapter to its base weights, and measures what the dtype makes of the sum.
+
+With Δ the adapter's update, "rounded away" is the share of ‖Δ‖² that fell on weights which did not
+move at all, and "off" is ‖stored change − Δ‖ / ‖Δ‖.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,11 @@
-"""`export`: checks what can be checked, then merges and writes. torch is imported late."""
+"""`export`: checks what can be checked, then merges and writes. torch is imported late.
+
+The small files are copied so that the export loads wherever its base does. Written anew, they would
+be in a layout that transformers 4 misreads. `make test-long` loads a merged SmolLM2 with 4.57.6.
+
+After a run of full weights in bfloat16, another dtype is made from the optimizer's float32 weights,
+while that step's checkpoint exists.
+"""
 
 import logging
 import os

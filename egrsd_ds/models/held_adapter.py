@@ -1,4 +1,8 @@
-"""An adapter's folder, checked against its run's checksums and safe from the run's pruning."""
+"""An adapter's folder, checked against its run's checksums and safe from the run's pruning.
+
+The weights are held open from the start, so a live run may prune its checkpoints meanwhile. NFS
+does not honour that across machines, and there the command stops with a message.
+"""
 
 import hashlib
 import os

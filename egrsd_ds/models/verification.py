@@ -4,6 +4,10 @@
 2. The tiled head must give its logits. What did not run is a tower, and is taken out.
 3. The packed path must give its hidden states, in training and in decoding.
 4. Failing that, the general path must. Failing that too, the model is refused.
+
+In float32 the logits may differ by 1e-4 of their spread on a CPU, and by 5e-3 on a GPU. In bfloat16
+they may differ by 0.1 on average. That could hide a small leak between packed sequences, so in
+bfloat16 the check also changes one sequence and looks for a change in the next.
 """
 
 import gc

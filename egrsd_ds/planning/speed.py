@@ -1,6 +1,7 @@
 """A step's time by a roofline model: operations and bytes, over a typical device's rates.
 
 It is meant to rank settings, which differ by factors. The GPU's rates are assumed, not measured.
+Every rollout is taken to reach the longest length.
 """
 
 import math

@@ -2,6 +2,10 @@
 
 They run in this process and on the calling thread, so closures, models on a GPU and libraries that
 use signals all work. No limit of time or memory applies to them.
+
+`prompts` holds the column `prompt`, or else the problem's text. If that column is a list of
+messages, so is each completion. An evaluation calls a function on each sample alone, and a sample
+that none scores counts as wrong.
 """
 
 import copy

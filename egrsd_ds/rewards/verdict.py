@@ -1,4 +1,13 @@
-"""The outcome of one grading."""
+"""The outcome of one grading.
+
+Its status is one of these:
+
+- `graded`: The answer was compared with the gold answer.
+- `unanswered`: The completion has no answer by the rules above.
+- `timeout`: It took longer than `--grade-timeout` (5 s).
+- `memory`: The worker grew by more than `--grade-memory-mb` (1,024).
+- `error`: There was no gold answer, the comparison failed, or the worker crashed twice.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping

@@ -2,6 +2,9 @@
 
 They are copied out of the decoder's cache. So they take only the room of their own tokens, no spare
 row of a replayed step writes into them, and they outlast a decoder that ends while tools work.
+
+Where the cache's memory is short, the shelf gets a quarter of it and the oldest keys make way.
+Their episodes are read again, as are all on the general path or with recurrent layers.
 """
 
 from collections.abc import Sequence

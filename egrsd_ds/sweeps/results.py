@@ -1,4 +1,9 @@
-"""A sweep's own views of its comparison: settings by checkpoint, and heatmaps."""
+"""A sweep's own views of its comparison: settings by checkpoint, and heatmaps.
+
+A heatmap draws two swept settings against each other. With any other number of settings, it draws
+them against the checkpoint. Cells that differ only in speed and memory are one configuration, and
+show their mean.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

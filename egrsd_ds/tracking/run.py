@@ -2,6 +2,19 @@
 
 Every write can be repeated without effect, since a kill may come between a write and our note
 of it.
+
+If `MLFLOW_RUN_ID` names a run, only one folder ever logs to it, and it gains the parameter
+`egrsd.folder_id`. Where each job then logs:
+
+- A new training run, a sweep, or the evaluation of one model: To the given run, if no other folder
+  has taken it.
+- The same, when another folder has taken it: To a new run, nested under the given one.
+- A resume: To the run that it already has, whatever the variable says.
+- A sweep's cells: To runs of their own, nested under the sweep's.
+- `eval --run` or `eval --base`: To a new run for each model, nested under the given one.
+- `diagnose`: Its evaluation counts as one model's, and the report comes second. With
+  `--completions` there is only the report.
+- Any job, when the given run is deleted or missing: To a new run, with a warning.
 """
 
 import json

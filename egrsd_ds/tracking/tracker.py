@@ -1,6 +1,23 @@
 """Logs a job to MLflow without ever making it wait or fail.
 
 A call only adds a record to the folder's outbox; a background thread does the rest.
+
+The tag `egrsd.kind` names the command, whose run has the following:
+
+- `train`: It has the settings and the metrics above. A setting that changes on a resume is logged
+  as `NAME.2`.
+- `eval`: Each evaluated model has a run, nested under its training run or under `--parent-run-id`,
+  with the tags `egrsd.step`, `egrsd.training_run` and `egrsd.quick`. Its parameters are the
+  training settings, and the evaluation's as `eval.*`. Its metrics are logged at the training step:
+  `avg`, `avg_len`, `eff`, `BENCHMARK/accuracy` and the like, each with `_low` and `_high`. Those of
+  a quick evaluation start with `quick/`. The summary, samples, table and settings are artifacts.
+- `audit`: It has the settings, the page and `audit.json`. Its tags are `egrsd.verdict` and
+  `egrsd.verdict.REFERENCE`, and its metrics `signal/FIGURE` and `REFERENCE/FIGURE`, with `_low` and
+  `_high`.
+- `diagnose`: It has the report, its figures and its data files, and is nested under the training
+  run if there is one. The sampling is logged as an evaluation.
+- `sweep`: It has the tables and figures as artifacts, and the sweep's training runs are nested
+  under it.
 """
 
 import logging

@@ -3,6 +3,22 @@
 A checkpoint is a PEFT adapter, or with full weights a transformers model, with more files.
 `state.json` holds the format version, the progress, what the run was, and the SHA-256 of each other
 file.
+
+A checkpoint of format 1, which is LoRA's, has these files:
+
+- `adapter_config.json`, `adapter_model.safetensors`: The adapter, in fp32.
+- `optimizer.safetensors`: Adam's two moments for each parameter, unsharded and by name.
+- `teacher.safetensors`: The adapter of an `ema` or `copy` teacher, in fp32.
+- `queue.safetensors`: The rollouts that were sampled ahead, or under a lag the adapters that are
+  still to sample. `generation.safetensors` is an older layout of it, which is still read.
+- `state.json`: `format_version` (1), the step (which fixes both schedules), Adam's step count, the
+  position in the data, the reward statistics, the MLflow run id, the settings, fingerprints of the
+  models, the data and the other inputs, the grader's version, and a SHA-256 of every file.
+
+Format 2 is for full weights, and is itself a model. `shards/` has `student/NAME`, `exp_avg/NAME`,
+`exp_avg_sq/NAME` and for a moving teacher `teacher/NAME`, in fp32, and `published/` has the earlier
+weights that are still to sample. Neither format needs a random state, since every random stream
+follows from the seed.
 """
 
 import logging

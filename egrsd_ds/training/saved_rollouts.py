@@ -1,4 +1,28 @@
-"""A step's rollouts as rows of JSON: a few samples for the logs, and all for --save-rollouts."""
+"""A step's rollouts as rows of JSON: a few samples for the logs, and all for --save-rollouts.
+
+A line of `rollouts/step-N.jsonl` is one rollout, in the order of the batch:
+
+- `tokens`, `loss_mask`, `logprobs`: Three lists of one length: the ids of prompt and response, 1
+  where a token has a loss, and the sampler's log-probability of it at temperature 1. That is 0
+  where the mask is, and for `sft`.
+- `reward`, `advantage`: The reward with its bonus for brevity, or null if it was not graded, and
+  the advantage, which is 0 in a method that has none.
+- `policy_version`: The steps taken before it was sampled.
+- `messages`, `tools`, `episode`: The whole chat, ending with the model's last turn; any tools'
+  schemas; and an episode's counts.
+- `group`, `prompt_length`, `finished`: The problem's place in the batch, the tokens of the prompt,
+  and whether the model ended its reply.
+- `teacher_prompt`: The ids that the teacher read in place of the prompt. If it is empty, the
+  teacher had no reference, and a divergence left the rollout out.
+- `teacher`: Its name among `--teachers`.
+- `teacher_prompts`: With hindsight, the same for each turn.
+- `kept`, `rescored_logprobs`: For each token with a loss: the candidates of `--sampling-mask`, and
+  a stale rollout's log-probability at `--score-temperature`, where those apply.
+- `rewards`, `extra`: With `--reward-funcs`: each function's value, and the columns of `log_extra`.
+
+With `--retain`, `rollouts/retained-N.jsonl` has the `tokens` and `loss_mask` of the base model's
+replies.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,15 @@
-"""Finds the code in a reply."""
+"""Finds the code in a reply.
+
+- Only the text after the reasoning counts.
+- The code is the last fenced block that defines the function, or for a program the last that reads
+  and prints. A block that is cut off gives way to a whole one. Earlier blocks join it if they only
+  import or define what it lacks.
+- With no such block, the code is whatever stands bare in the text, without the prose around it.
+
+Where the prompt is unfinished code, a reply may be the function's body alone. If it repeats the
+signature, it still has the prompt's imports and helpers. A reply with no code has the status
+`unanswered`.
+"""
 
 import ast
 import re

@@ -1,4 +1,15 @@
-"""One process in a sandbox: fed, listened to, and held to its limits."""
+"""One process in a sandbox: fed, listened to, and held to its limits.
+
+- Time for one case or one call: `--grade-timeout` (5 s).
+- Time for all tests together: 20 times that.
+- Memory: `--grade-memory-mb` (1,024).
+- Processes and threads: 64.
+- Files: 64 MB and 10,000 files, in each of `/tmp` and `/dev/shm`.
+- Printed output: 16 MB, and twice the expected output on top.
+
+Time is the computing of all of the reply's processes. Sleeping counts half, and waiting for a core
+or a disk counts a hundredth.
+"""
 
 import contextlib
 import json

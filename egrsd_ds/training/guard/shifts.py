@@ -1,4 +1,8 @@
-"""Tells a change in the level of a noisy metric from chance."""
+"""Tells a change in the level of a noisy metric from chance.
+
+A fall or a rise counts only if it is 4.5 standard errors. The latest steps, over spans from 1 to
+256, are compared with those just before them and with the best stretch of 512 problems.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,4 +1,16 @@
-"""One end of the talk between the tests and the reply: requests, answers, and stand-ins."""
+"""One end of the talk between the tests and the reply: requests, answers, and stand-ins.
+
+What is passed or returned arrives as follows:
+
+- Numbers, text, bytes, containers, `Decimal`, `Fraction`, dates and NumPy's arrays: As a copy. A
+  subclass becomes its plain value, and changes to an argument are copied back after the call.
+- An instance of a class that the row defines, such as a list's node: As a copy, with the row's own
+  methods.
+- An exception: As the same class, or as one of that name.
+- Any other object of the reply, such as a generator or an instance of its own class: As a stand-in,
+  which can be called, iterated and asked for attributes. It equals no plain value.
+- A function or an iterator of the tests: As a stand-in that can only be called or iterated.
+"""
 
 import json
 from collections.abc import Callable, Collection, Mapping
