@@ -1,6 +1,7 @@
 """DeepSpeed's private names. Importing this does not import DeepSpeed."""
 
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest.mock import patch
 
@@ -29,6 +30,27 @@ def shard_of(weight: Any) -> Any:
 def release_gathered(weight: Any) -> None:
     """Drop every whole parameter that this one's ZeRO-3 engine has kept or prefetched."""
     weight._z3_optimizer.empty_partition_cache()
+
+
+def is_optimized(weight: Any) -> bool:
+    """Whether a ZeRO-3 engine updates this parameter."""
+    return hasattr(weight, "_z3_optimizer")
+
+
+@contextmanager
+def without_gathering(weight: Any) -> Iterator[None]:
+    """Silence the hooks with which this parameter's ZeRO-3 engine gathers and releases modules."""
+    offload = weight._z3_optimizer.parameter_offload
+    handles = [offload.fwd_pre_hook, *offload.forward_hooks, *offload.backward_hooks]
+    places = [(handle.hooks_dict_ref(), handle.id) for handle in handles]
+    own = [(hooks, key, hooks[key]) for hooks, key in places if hooks and key in hooks]
+    for hooks, key, _ in own:
+        hooks[key] = lambda *_: None  # in its place, since the order of hooks matters
+    try:
+        yield
+    finally:
+        for hooks, key, hook in own:
+            hooks[key] = hook
 
 
 def owned_span(weight: Any) -> slice:

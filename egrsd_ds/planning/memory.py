@@ -38,7 +38,7 @@ from egrsd_ds.planning.parts import (
 from egrsd_ds.planning.tracing import Activations, Tracer
 from egrsd_ds.planning.workload import workload
 from egrsd_ds.planning.zero import Zero, pinned
-from egrsd_ds.rollout.hybrid import cache_room, prefill_tokens
+from egrsd_ds.rollout.hybrid import FEW_TOKENS, cache_room, can_unshard, prefill_tokens
 from egrsd_ds.rollout.products import packing_pays
 from egrsd_ds.rollout.scratch import Scratch
 
@@ -153,6 +153,7 @@ class _Step:
             vllm_sleeps=sleeps,
             offloaded=self.zero.offloads("param"),
             rows=self.vllm_rows(has) if with_vllm else self.hybrid_rows(),
+            gathers_once=bool(self.unsharded),
             recomputed=recomputed,
             traffic=self.trained.traffic,
             offloaded_entries=self.trained.offloaded_entries,
@@ -210,7 +211,15 @@ class _Step:
     @property
     def cache_room(self) -> float:
         token_bytes = layer_bytes(self.config, self.itemsize)
-        return cache_room(self.free, self.device, self.most_rows, self.work.sampled, token_bytes)
+        free = self.free - self.unsharded
+        return cache_room(free, self.device, self.most_rows, self.work.sampled, token_bytes)
+
+    @property
+    def unsharded(self) -> float:
+        """The whole weights, if the hybrid engine gathers them once under ZeRO-3."""
+        size = (self.sizes.weights + self.sizes.adapter) * self.itemsize
+        worthwhile = self.zero.stage == 3 and self.work.completion > FEW_TOKENS
+        return size * (worthwhile and can_unshard(size, self.free, self.device, self.row))
 
     def hybrid_rows(self) -> int:
         return max(min(int(self.cache_room / self.row), self.most_rows), 1)
@@ -225,7 +234,8 @@ class _Step:
         work, sampling = self.work, self.settings.sampling
         slots = self.most_rows
         cache = max(min(slots * self.row, self.cache_room), self.row)
-        scratch = Scratch(slots, work.completion * work.generated // slots, self.free - cache)
+        spare = self.free - self.unsharded - cache
+        scratch = Scratch(slots, work.completion * work.generated // slots, spare)
         # Growing the cache holds one layer's old and new tensors at once.
         cache *= 1 + 1 / self.config.num_hidden_layers
         prefill = prefill_tokens(self.device, slots, work.sampled)
@@ -235,11 +245,12 @@ class _Step:
         logits = copies * slots * self.config.vocab_size * FP32
         layers = {ACTIVATIONS: prefill * self.per_token.forward, WEIGHTS: self.trained.arriving}
         passes = layers, {HEAD: logits}
-        return self.with_room(added({CACHE: cache}, larger(*passes)), self.copies(scratch))
+        wanted = self.unsharded + self.copies(scratch)
+        return self.with_room(added({CACHE: cache}, larger(*passes)), wanted)
 
     def copies(self, scratch: Scratch) -> float:
         """The sampler's scratch copies of the body and of the output matrix."""
-        if self.zero.stage == 3:
+        if self.zero.stage == 3 and not self.unsharded:
             return 0
         fp32 = self.itemsize == FP32
         plain = max(self.sizes.adapted - self.sizes.four_bit, 0)

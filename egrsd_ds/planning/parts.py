@@ -22,8 +22,8 @@
 - vLLM: Its share of a GPU, except while it sleeps, and two copies of the largest module as full
   weights are handed over. On a CPU, its weights and one sequence.
 - if there is room: What a run takes only from free memory, to be faster: activations that it need
-  not recompute, the hybrid engine's scratch copies of the weights, and the copy of full weights
-  with which ZeRO-2 starts.
+  not recompute, the hybrid engine's scratch copies of the weights and under ZeRO-3 its whole ones,
+  and the copy of full weights with which ZeRO-2 starts.
 - main memory (GPU): What is offloaded, the weights of a sleeping vLLM, the guard's two copies of
   the adapter, a share of the untrained model under full weights, and a checkpoint while it is
   written. A pinned tensor counts at the next power of two, as torch allocates it. Ask a scheduler
@@ -98,6 +98,7 @@ class Estimate:
     vllm_sleeps: bool
     offloaded: bool  # the weights
     rows: int  # that the sampler decodes at once
+    gathers_once: bool  # under ZeRO-3, the hybrid engine does, and not for every token
     recomputed: float  # the share of the layers
     traffic: Traffic
     offloaded_entries: float  # that this rank's Adam updates in main memory

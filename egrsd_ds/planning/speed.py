@@ -129,6 +129,8 @@ class _Clock:
             token += model.config.num_hidden_layers / rates.layers / 20
         if found.vllm_sleeps:
             start += 2 * weights / split / rates.host
+        elif not found.vllm_needs and found.gathers_once:
+            start += self.gathering(model)
         elif not found.vllm_needs and found.zero_stage == 3:
             token += self.gathering(model) + model.config.num_hidden_layers / rates.layers
         return start + batches * work.completion * token

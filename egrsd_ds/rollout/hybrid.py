@@ -6,8 +6,8 @@ depend on how the batch is split over ranks. This loop gives each sample its own
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, ExitStack, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import replace
 
 import torch
@@ -20,7 +20,7 @@ from egrsd_ds.models.lora import LoraAdapter
 from egrsd_ds.models.output_layer import UseHead
 from egrsd_ds.models.packing import FILLER, pack
 from egrsd_ds.models.policy import Policy
-from egrsd_ds.models.sharding import is_sharded
+from egrsd_ds.models.sharding import is_sharded, unsharded, unsharded_bytes
 from egrsd_ds.models.trainable import ModelWeights, Trainable, Weights
 from egrsd_ds.rollout.arrivals import Arrivals
 from egrsd_ds.rollout.colocated import ColocatedSampler
@@ -35,12 +35,18 @@ from egrsd_ds.world import World
 
 CACHE_SHARE = {"cpu": 0.25, "cuda": 0.7}  # of the memory that is free
 _SHELF_SHARE = 0.25  # of the cache's memory, which its slots leave to episodes between two turns
+FEW_TOKENS = 8  # ZeRO-3 gathers for so many no more often than for the rest of a step
 
 
 def cache_room(free: float, device: str, rows: int, longest: int, token_bytes: int) -> float:
     """The cache's part of the free memory. On a GPU the rest may not hold the prompts' pass."""
     prefill = prefill_tokens(device, rows, longest) * token_bytes * (device == "cuda")
     return CACHE_SHARE[device] * max(free - prefill, 0)
+
+
+def can_unshard(weights: float, free: float, device: str, row: float) -> bool:
+    """Whether the whole weights leave half of the free memory, and the cache its longest row."""
+    return weights <= free / 2 and row <= CACHE_SHARE[device] * (free - weights) / 2
 
 
 def prefill_tokens(device: str, rows: int, longest: int) -> int:
@@ -137,19 +143,45 @@ class HybridSampler(ColocatedSampler):
             )
 
         for base in (False, True):
-            if not self._on_any_rank(any(request.base == base for request in waiting.values())):
+            own = [request for request in waiting.values() if request.base == base]
+            if not self._on_any_rank(bool(own)):
                 continue
             weights = None if base else self._published
-            with nullcontext() if weights is self._published else self._running(weights):
+            running = nullcontext() if weights is self._published else self._running(weights)
+            with running, self._gathered_once(own) as is_gathered:
                 while True:
                     if first := next((x for x in waiting.values() if x.base == base), None):
                         decode_alike(first, adapted=weights is not None)
-                    elif self._on_any_rank(False):
+                        continue
+                    if self._on_any_rank(False):
                         self._policy.run(pack([FILLER], self._policy.device), lambda head, x: None)
-                        arrived = () if base or stop() else arrivals.take(bool, False) or ()
-                        waiting |= {next(indices): request for request in arrived}
-                    else:
+                        arrived = None if base or stop() else arrivals.take(bool, False)
+                    elif not is_gathered or base or waiting or stop():
                         break
+                    # Another gather would wait for all ranks, so this rank's episodes end now.
+                    elif (arrived := arrivals.take(bool, True)) is None:
+                        break
+                    waiting |= {next(indices): request for request in arrived or ()}
+
+    @contextmanager
+    def _gathered_once(self, requests: Sequence[Request]) -> Iterator[bool]:
+        """Under ZeRO-3, where every rank has room, let each decode by itself from whole weights."""
+        policy, world = self._policy, self._world
+        if not (self._sharded and world.any(any(x.max_tokens > FEW_TOKENS for x in requests))):
+            yield False
+            return
+        longest = max((max(x.longest, x.grows_to) for x in requests), default=0)
+        row = longest * policy.cache_bytes[0] + policy.cache_bytes[1]
+        free = free_bytes(policy.device, world.local_size)
+        if world.any(not can_unshard(unsharded_bytes(policy), free, policy.device.type, row)):
+            yield False
+            return
+        with unsharded(policy, policy.layers()):
+            self._sharded = False
+            try:
+                yield True
+            finally:
+                self._sharded = True
 
     def _running(self, weights: Weights | ModelWeights | None) -> AbstractContextManager[None]:
         if self._trainable is None or weights is self._trainable.student():

@@ -57,7 +57,8 @@ def lean_norms(norms: Mapping[nn.Module, RmsNorm]) -> Iterator[None]:
     """Each stand-in is new, so that it reads the weight that the layer has now."""
     with ExitStack() as stack:
         for module, norm in norms.items():
-            stand_in = functools.partial(_stand_in, replace(norm), module.forward)
+            (weight,) = *module.parameters(), *module.buffers()
+            stand_in = functools.partial(_stand_in, replace(norm, weight=weight), module.forward)
             stack.enter_context(patch.object(module, "forward", stand_in))
         yield
 

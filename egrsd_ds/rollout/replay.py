@@ -53,7 +53,7 @@ class Replayer:
         self.replayed = 0  # steps
         self.fallback_reason = ""
         if is_sharded(policy):
-            self.fallback_reason = "ZeRO-3 moves the weights at every step"
+            self.fallback_reason = "the whole weights find no room, so ZeRO-3 moves them every step"
         elif policy.packed_path is not None and policy.packed_path.layer_types.recurrent:
             self.fallback_reason = "a recurrent layer cannot take the same step twice"
 

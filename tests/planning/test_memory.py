@@ -196,6 +196,13 @@ def test_a_teacher_model_is_counted_whole_or_in_shards(deepspeed, ranks, public_
     assert found.phases["teacher"][ACTIVATIONS] > 20 * found.phases["hybrid"][ACTIVATIONS]
 
 
+@pytest.mark.parametrize(("size", "once"), [(80, True), (24, False)])
+def test_under_zero3_the_sampler_takes_whole_weights_only_where_they_fit(size, once):
+    found, _ = plan_for({"deepspeed": "zero3"}, devices=8, device_memory_gb=size)
+    assert found.gathers_once == once
+    assert (found.phases["hybrid"][OPTIONAL] >= 2 * (PARAMETERS + LORA)) == once
+
+
 def test_a_moving_teacher_adds_an_adapter_and_its_fp32_average(qwen3_8b):
     frozen, moving = (qwen3_8b(teacher=t).phases["teacher"][ADAPTER] for t in ("frozen", "ema"))
     assert moving - frozen == 6 * LORA

@@ -36,7 +36,7 @@ def test_the_suggested_flags_fit_and_say_what_they_cost(plan, devices, size, alt
 
 
 def test_slow_settings_that_fit_get_faster_ones(plan):
-    machine = ["--devices=8", "--device-memory-gb=80"]
+    machine = ["--devices=8", "--device-memory-gb=32"]  # with no room for the whole weights
     slow = plan(*machine, "--rollout=hybrid", "--deepspeed=zero3")
     suggested = slow.splitlines()[-1].split()
     assert "\nFits" in slow and suggested[:2] == ["--rollout", "vllm"]
