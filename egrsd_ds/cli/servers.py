@@ -12,7 +12,7 @@ def parser() -> Parser:
     flags = Parser(
         "egrsd servers",
         "Print the command that starts a vLLM server for a run. It takes the flags of `egrsd "
-        "train`. Add the server's own --port and --tensor-parallel-size to the end.",
+        "train`. You can start vLLM with more at the end, such as --port.",
     )
     flags.add_argument(
         "--for",

@@ -180,7 +180,8 @@ async def _set_mark(server: Server, mark: str) -> None:
 
 def _why_not_loaded(fault: Exception, publication: Publication) -> Exception:
     if not isinstance(fault, NotFound):
-        return Unfit(f"{fault}. Raise its --max-lora-rank") if "rank" in str(fault) else fault
+        is_too_wide = "rank" in str(fault)
+        return Unfit(f"{fault}. Start vLLM with a higher --max-lora-rank") if is_too_wide else fault
     if publication.name in str(fault):
         return Unfit(f"finds no adapter in {publication.folder}. {_SAME_PATH}")
-    return Unfit(f"cannot take adapters, without --enable-lora and {ADAPTER_VARIABLE}=1")
+    return Unfit(f"cannot take adapters. Start vLLM with --enable-lora and {ADAPTER_VARIABLE}=1")

@@ -133,7 +133,7 @@ class _Start:
         if card.window and card.window < self._window:
             logger.warning(
                 "%s %s takes sequences of %d tokens, and this job's may have %d. A longer one "
-                "would end the job; raise its --max-model-len.",
+                "would end the job, so start vLLM with a higher --max-model-len.",
                 *(FLAG, server.url, card.window, self._window),
             )
 

@@ -92,7 +92,9 @@ def start_sampler(
     """
     if name == "server":
         if tensor_parallel > 1:
-            raise UserError("With --rollout-server, give the servers --tensor-parallel-size.")
+            raise UserError(
+                "--tensor-parallel does not reach a server. Start vLLM with --tensor-parallel-size."
+            )
         window = source.max_length(max_length)
         return _on_servers(model, rollout, source, world, cleanup, window, weights, trainer, folder)
     if name == "vllm":

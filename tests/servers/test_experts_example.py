@@ -22,7 +22,7 @@ def accuracies(run):
     return found
 
 
-def test_the_student_comes_within_five_points_of_each_expert(server, tmp_path, monkeypatch):
+def test_the_student_comes_within_five_points_of_each_expert(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(EXAMPLE / "make_data.py"), run_name="__main__")
     experts = {
@@ -34,12 +34,15 @@ def test_the_student_comes_within_five_points_of_each_expert(server, tmp_path, m
         for task in ("reverse", "sort")
     }
     assert main(["export", "--adapter=sort/adapter", "--dtype=float32", "--output-dir=merged"]) == 0
-    with VllmServer(printed("--for=teacher", "--teacher-model=merged"), tmp_path / "log") as served:
+    with (
+        VllmServer(printed("--max-lag=1", "--lora-rank=16"), tmp_path / "rollout.log") as server,
+        VllmServer(printed("--for=teacher", "--teacher-model=merged"), tmp_path / "log") as served,
+    ):
         student = train(
             recipe=EXAMPLE / "student.yaml",
             teachers={"reverse": experts["reverse"].adapter, "sort": served.ready().url},
             teacher_column="task",
-            rollout_server=server.url,
+            rollout_server=server.ready().url,
             max_lag=1,
             output_dir=tmp_path / "student",
         )
