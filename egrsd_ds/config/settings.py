@@ -142,7 +142,8 @@ class TrainSettings(SectionGroup):
             raise UserError(
                 f"With {'--reference none' if method.reference else method.method} the teacher "
                 "sees only the student's prompt, so it must be another model or be told more. Give "
-                "--teacher-model, --teachers, --teacher-system-prompt or --teacher-examples."
+                "--teacher-model, --teacher-system-prompt or --teacher-examples. For a model on "
+                "each row, give --teachers."
             )
         if method.spec.context == "feedback" and not self.grading.gives_feedback:
             raise UserError(
