@@ -54,13 +54,14 @@ def benchmarks(
         start = ["-m", "benchmarks.sampling", model("mini")]
         return {side: [*start, side, *options.split()] for side in sides}
 
-    def ranks(count: int, *words: str) -> Command:
+    def ranks(count: int, *words: str, size: str = "mini") -> Command:
         launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={count}"]
-        return launcher + step(*words)
+        return launcher + step(*words, size=size)
 
     trainable = "--trainable --repeats=1 --tokens=1024 --hidden-size=512"
     once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
     deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
+    short = "--steps=2", "--rows=2", "--new-tokens=128", "--lora-rank=16", "--set"
     full = *deep[:-1], "--lora-rank=0"
     group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
     group += (f"reward_function={Path(__file__).with_name('reward.py')}:arbitrary",)
@@ -113,6 +114,10 @@ def benchmarks(
         ),
         "scaling": lambda: Benchmark(
             {"1 rank": ranks(1), "2 ranks": ranks(2)}, {"OMP_NUM_THREADS": "1"}
+        ),
+        "zero3": lambda: Benchmark(
+            {f"zero{n}": ranks(2, *short, f"deepspeed=zero{n}", size="deep") for n in (2, 3)},
+            {"OMP_NUM_THREADS": "1"},
         ),
         "help": lambda: Benchmark(
             {

@@ -146,6 +146,9 @@ class LoopSettings(Section):
         choices=("tensorboard", "wandb", "mlflow", "none"),
     )
     save_rollouts: bool = setting(False, "Write what each step trained on into rollouts/.")
+    profile: bool = setting(
+        False, "Write torch profiler traces of this job's second and third step into profile/."
+    )
     max_skipped_steps: int = setting(
         3, "Non-finite gradients in a row that stop the run.", at_least=1
     )

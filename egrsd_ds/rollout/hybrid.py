@@ -156,10 +156,11 @@ class HybridSampler(ColocatedSampler):
                     if self._on_any_rank(False):
                         self._policy.run(pack([FILLER], self._policy.device), lambda head, x: None)
                         arrived = None if base or stop() else arrivals.take(bool, False)
-                    elif not is_gathered or base or waiting or stop():
-                        break
-                    # Another gather would wait for all ranks, so this rank's episodes end now.
-                    elif (arrived := arrivals.take(bool, True)) is None:
+                    elif is_gathered and not (base or waiting or stop()):
+                        # Another gather would wait for all ranks, so these episodes end now.
+                        if (arrived := arrivals.take(bool, True)) is None:
+                            break
+                    else:
                         break
                     waiting |= {next(indices): request for request in arrived or ()}
 

@@ -5,6 +5,7 @@ known by what it computes, so one of another kind is left as it is, whatever its
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -57,7 +58,7 @@ def lean_norms(norms: Mapping[nn.Module, RmsNorm]) -> Iterator[None]:
     """Each stand-in is new, so that it reads the weight that the layer has now."""
     with ExitStack() as stack:
         for module, norm in norms.items():
-            (weight,) = *module.parameters(), *module.buffers()
+            weight = next(itertools.chain(module.parameters(), module.buffers()))
             stand_in = functools.partial(_stand_in, replace(norm, weight=weight), module.forward)
             stack.enter_context(patch.object(module, "forward", stand_in))
         yield

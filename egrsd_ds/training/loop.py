@@ -5,7 +5,7 @@ import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from egrsd_ds.training.guard.watch import HarmWatch
 from egrsd_ds.training.health import Health
 from egrsd_ds.training.inputs import TrainInputs
 from egrsd_ds.training.metrics import headline, step_metrics
+from egrsd_ds.training.profiling import profiled_steps, profiling
 from egrsd_ds.training.run_log import RunLog
 from egrsd_ds.training.saved_rollouts import retained_rows, sample_rows, trajectory_rows
 from egrsd_ds.training.schedule import next_batches
@@ -69,14 +70,17 @@ class Loop:
         self.position = position  # problems taken from the data's endless order
         loop, last = self.settings.loop, self.settings.optimizer.max_steps
         skipped = 0
+        profiled = profiled_steps(step, last) if loop.profile and self._world.is_rank_zero else ()
         with progress("Training", last, self.step) as show:
             self._validate(stop, resumed=True)
             while self.step < last and not self.stopped_by_guard:
                 self._tell_reward_funcs()
                 problems = next_batches(self.settings, self.problems, self.step + 1, self.position)
+                trace = profiling(self.folder, self.step + 1, self._world.device)
                 with self._saving_on_failure():
                     self._watch.before_step(self.step)
-                    result = self.trainer.stepper.run(self.step + 1, problems, stop)
+                    with trace if self.step + 1 in profiled else nullcontext():
+                        result = self.trainer.stepper.run(self.step + 1, problems, stop)
                 if result is None:
                     break
                 self.step += 1

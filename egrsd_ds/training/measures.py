@@ -29,7 +29,8 @@ class PhaseTimer:
     def __call__(self, phase: str) -> Iterator[None]:
         self.seconds.setdefault(phase, 0.0)
         start, counted = self._now(), sum(self.seconds.values())
-        yield
+        with torch.profiler.record_function(f"phase/{phase}"):
+            yield
         inner = sum(self.seconds.values()) - counted
         self.seconds[phase] += self._now() - start - inner
 

@@ -15,6 +15,7 @@ from egrsd_ds.config.method_types import Rlsd
 from egrsd_ds.objectives.schedules import gamma_at, mix_at
 from egrsd_ds.training.batch import Batch
 from egrsd_ds.training.step import Stepper, StepResult
+from egrsd_ds.training.throughput import throughput
 
 DRIFT_STEPS = 5  # between passes of the base model, which give `base_kl`
 _STATUS = Path("/proc/self/status")
@@ -98,6 +99,7 @@ def step_metrics(result: StepResult, stepper: Stepper) -> dict[str, Any]:
         **{f"time/{phase}": spent for phase, spent in result.seconds.items()},
         "time/step": seconds,
         "tokens_per_second": tokens / seconds,
+        **throughput(result, stepper),
         "peak_memory_mb": world.max(peak_memory_mb(world.device)),
     }
     logged = _means(verdict.metrics for verdict in verdicts)  # by reward functions

@@ -63,6 +63,7 @@ class StepResult:
     learning_rate: float
     grad_norm: float  # before clipping; NaN if the update was skipped
     seconds: Mapping[str, float]  # by phase
+    taught: Sequence[int] = ()  # the rollouts that a teacher was to score
 
 
 @dataclass
@@ -120,7 +121,7 @@ class Stepper:
             self.queue.finish(step)
             self.updating = False
         return StepResult(
-            batch, statistics, rewards, trained, means, rate, grad_norm, timer.seconds
+            batch, statistics, rewards, trained, means, rate, grad_norm, timer.seconds, scored
         )
 
     def loss_tokens(self, batch: Batch) -> list[int]:

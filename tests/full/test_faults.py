@@ -151,10 +151,10 @@ def test_a_rank_that_runs_out_of_memory_saves_the_student(with_gradient, given, 
         if isinstance(module, Qwen3MLP):
             raise torch.OutOfMemoryError("out of memory")
 
-    def scoring(*arguments):
+    def scoring(*arguments, **named):
         if done and not with_gradient:
             faults.enter_context(register_module_forward_pre_hook(exhaust))
-        return scores(*arguments)
+        return scores(*arguments, **named)
 
     def exhaust_student(module, inputs):
         if done and torch.is_grad_enabled():
