@@ -197,10 +197,11 @@ def test_a_teacher_model_is_counted_whole_or_in_shards(deepspeed, ranks, public_
 
 
 @pytest.mark.parametrize(("size", "once"), [(80, True), (24, False)])
-def test_under_zero3_the_sampler_takes_whole_weights_only_where_they_fit(size, once):
-    found, _ = plan_for({"deepspeed": "zero3"}, devices=8, device_memory_gb=size)
+def test_under_zero3_the_sampler_takes_whole_weights_only_where_they_fit(size, once, public_data):
+    given = {"recipe": "qwen3-8b", "model": public_data / "qwen3_8b_config.json"}
+    found, _ = plan_for(given | {"deepspeed": "zero3"}, devices=8, device_memory_gb=size)
     assert found.gathers_once == once
-    assert (found.phases["hybrid"][OPTIONAL] >= 2 * (PARAMETERS + LORA)) == once
+    assert (found.phases["hybrid"].get(OPTIONAL, 0) >= 2 * (PARAMETERS + LORA)) == once
 
 
 def test_a_moving_teacher_adds_an_adapter_and_its_fp32_average(qwen3_8b):
