@@ -129,6 +129,7 @@ def test_a_file_that_full_weights_refuse_is_tried_with_an_adapter_alone(doctor, 
 
 @pytest.mark.vllm
 @pytest.mark.skipif(not HAS_VLLM, reason="vLLM is not installed")
+@pytest.mark.long
 def test_vllm_fails_if_it_gets_adapters_but_keeps_stale_full_weights(doctor, monkeypatch):
     monkeypatch.setattr(FullWeights, "stream", _first_stream(FullWeights.stream))
     status, text = doctor("--check=vllm")

@@ -188,7 +188,7 @@ def test_the_head_attention_and_decoding_match_their_references(device, dtype, a
     ("device", "rollout", "deepspeed"),
     [
         case("cpu", "hybrid", "zero2_offload", marks=CPU),
-        case("cpu", "vllm", "zero2", marks=CPU + VLLM),
+        case("cpu", "vllm", "zero2", marks=[*CPU, *VLLM, pytest.mark.long]),
         case("cuda", "vllm", "zero2", marks=GPU + VLLM),
         case("cuda", "vllm", "zero3", marks=GPU + VLLM),
         *(case("cuda", "hybrid", name, marks=GPU) for name in SHIPPED),
@@ -212,7 +212,7 @@ def test_a_bf16_run_trains_resumes_and_is_evaluated(device, rollout, deepspeed, 
     ("device", "rollout", "deepspeed"),
     [
         case("cpu", "hybrid", "zero3_offload", marks=[*CPU, pytest.mark.long]),
-        case("cpu", "vllm", "zero3", marks=CPU + VLLM),
+        case("cpu", "vllm", "zero3", marks=[*CPU, *VLLM, pytest.mark.long]),
         *(case("cuda", "vllm", name, marks=GPU + VLLM) for name in ("zero2", "zero3")),
         *(case("cuda", "hybrid", name, marks=GPU) for name in SHIPPED),
     ],

@@ -23,7 +23,10 @@ def test_the_docs_show_todays_estimate_for_the_papers_machine(plan, pytestconfig
     assert printed.partition("\n")[2] in (pytestconfig.rootpath / "docs/gpu.md").read_text()
 
 
-@pytest.mark.parametrize(("devices", "size", "alters"), [(8, 24, False), (1, 12, True)])
+@pytest.mark.parametrize(
+    ("devices", "size", "alters"),
+    [pytest.param(8, 24, False, marks=pytest.mark.long), (1, 12, True)],
+)
 def test_the_suggested_flags_fit_and_say_what_they_cost(plan, devices, size, alters):
     machine = [f"--devices={devices}", f"--device-memory={size}"]
     printed = plan(*machine)

@@ -50,7 +50,8 @@ def assert_plain_peft_trains_alike(run):
     )
     for step, logged in enumerate(metrics(run), start=1):
         adam.zero_grad()
-        loss = step_loss(model, teacher, teacher, saved(run, f"step-{step}"), step, config)
+        rows = saved(run, f"step-{step}")
+        loss = step_loss(model, teacher, {"": teacher}, rows, step, config)
         loss.backward()
         norm = torch.nn.utils.clip_grad_norm_(weights.values(), config["max_grad_norm"])
         adam.step()

@@ -94,7 +94,8 @@ def sampler_gap(versions, rows):
 def replay(model_folder, run, output, teachers=None):
     """`teachers` are models by name, with "" for a --teacher-model."""
     config = yaml.safe_load((run / "config.yaml").read_text())
-    model = AutoModelForCausalLM.from_pretrained(model_folder, trust_remote_code=True).eval()
+    plain = {"trust_remote_code": True, "use_kernels": False}
+    model = AutoModelForCausalLM.from_pretrained(model_folder, **plain).eval()
     untrained, teacher = (copy.deepcopy(model).requires_grad_(False) for _ in range(2))
     lora = LoraConfig(
         r=config["lora_rank"], lora_alpha=config["lora_alpha"], target_modules="all-linear"

@@ -31,9 +31,9 @@ def sequences(monkeypatch):
     seen = {"teacher": 0, "student": 0}
 
     def counting(name, real):
-        def counted(self, packed, *args):
+        def counted(self, packed, *args, **named):
             seen[name] += len(packed.counts)
-            return real(self, packed, *args)
+            return real(self, packed, *args, **named)
 
         return counted
 
