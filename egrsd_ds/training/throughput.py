@@ -110,7 +110,9 @@ def _trains_weights(policy: Policy) -> bool:
 
 
 def _count(config: Any, name: str) -> int:
-    return value if isinstance(value := getattr(config, name, 0), int) else 0
+    """0 if the model has no such number, or one for each layer, which `getattr` would refuse."""
+    stated = vars(config).get(config.attribute_map.get(name, name))
+    return stated if isinstance(stated, int) else 0
 
 
 def _entries(module: nn.Module) -> int:
