@@ -3,7 +3,8 @@
 import os
 import pickle
 import subprocess
-from collections.abc import Callable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -15,13 +16,17 @@ import torch.distributed as dist
 from egrsd_ds.errors import RunError, UserError
 from egrsd_ds.internals import torch as torch_internals
 from egrsd_ds.launch import Layout, launch_layout
+from egrsd_ds.launch.idle import idling
 from egrsd_ds.launch.rendezvous import Rendezvous
 from egrsd_ds.launch.watchdog import UNLIMITED, Watchdog, running_watchdog
 
 K = TypeVar("K")
 T = TypeVar("T")
 
+Chores = Iterable[Callable[[], object]]  # for a rank that would otherwise wait for the others
+
 _DEFAULT_TIMEOUT = 1800
+_EXCHANGE_SECONDS = 0.05  # in which a number goes round the ranks once all have come
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ class World:
         """Every rank's value, on every rank. Keep it small; `exchange` is for tokens and text."""
         values = [value] * self.size
         if self.size > 1:
-            dist.all_gather_object(values, value, group=self.host_group)
+            with idling():
+                dist.all_gather_object(values, value, group=self.host_group)
         return values
 
     def union(self, part: Mapping[int, T]) -> dict[int, T]:
@@ -55,7 +61,8 @@ class World:
         if self.size == 1:
             return number
         largest = torch.tensor([number], dtype=torch.float64)
-        dist.all_reduce(largest, op=dist.ReduceOp.MAX, group=self.host_group)
+        with idling():
+            dist.all_reduce(largest, op=dist.ReduceOp.MAX, group=self.host_group)
         return float(largest)
 
     def any(self, flag: bool) -> bool:
@@ -86,34 +93,55 @@ class World:
                 box = [work()]
             except (UserError, RunError) as error:
                 box = [error]
-        dist.broadcast_object_list(box, src=0, group=self.host_group)
+        with idling():
+            dist.broadcast_object_list(box, src=0, group=self.host_group)
         if isinstance(box[0], UserError | RunError):
             box[0].on_every_rank = True
             raise box[0]
         return box[0]
 
-    def together(self, work: Callable[[], T]) -> T:
-        """Run `work` on every rank. If it fails on any, all raise the first rank's message."""
+    def together(self, work: Callable[[], T], chores: Callable[[T], Chores] = lambda _: ()) -> T:
+        """Run `work` on every rank. If it fails on any, all raise the first rank's message.
+
+        A rank that is done early does the `chores` of its result, which must exchange nothing.
+        """
         try:
             result = work()
         except (UserError, RunError) as error:
             self._raise_first(error)
             raise
-        self._raise_first(None)
+        self._raise_first(None, chores(result))
         return result
 
-    def _raise_first(self, error: UserError | RunError | None) -> None:
-        if self.size > 1 and self.any(error is not None):
+    def _raise_first(self, error: UserError | RunError | None, chores: Chores = ()) -> None:
+        if self.size > 1 and self._any_meanwhile(error is not None, chores):
             first = next(each for each in self.all_gather(error) if each is not None)
             first.on_every_rank = True
             raise first
+
+    def _any_meanwhile(self, flag: bool, chores: Chores) -> bool:
+        """As `any`, with one chore after another until all ranks have come."""
+        found = torch.tensor([flag], dtype=torch.float64)
+        exchange = dist.all_reduce(found, group=self.host_group, async_op=True)
+        deadline = time.monotonic() + _EXCHANGE_SECONDS
+        for chore in chores:
+            with idling():  # or the last rank to come would keep all others waiting for a chore
+                while not exchange.is_completed() and time.monotonic() < deadline:
+                    time.sleep(_EXCHANGE_SECONDS / 50)
+            if exchange.is_completed():
+                break
+            chore()
+        with idling():
+            exchange.wait()
+        return bool(found)
 
     def _all_to_all(self, parcels: Sequence[Any]) -> list[Any]:
         """`parcels` has one for each rank. An empty one is neither sent nor returned."""
         pickled = [pickle.dumps(parcel) if parcel else b"" for parcel in parcels]
         sending = torch.tensor([len(content) for content in pickled])
         arriving = torch.empty_like(sending)
-        dist.all_to_all_single(arriving, sending, group=self.host_group)
+        with idling():
+            dist.all_to_all_single(arriving, sending, group=self.host_group)
         sent = torch.from_numpy(np.frombuffer(bytearray().join(pickled), np.uint8))
         received = torch.empty(int(arriving.sum()), dtype=torch.uint8)
         sizes = arriving.tolist()

@@ -12,6 +12,7 @@ from torch import Tensor
 from egrsd_ds.errors import RunError
 from egrsd_ds.head.output import Head
 from egrsd_ds.launch.heartbeat import count_as_progress
+from egrsd_ds.launch.idle import idling
 from egrsd_ds.models.output_layer import OutputLayer, UseHead
 from egrsd_ds.models.packing import Packed
 from egrsd_ds.models.teacher import Teacher, within_vocabulary
@@ -112,7 +113,9 @@ class ServedTeacher(Teacher):
             running = self._pool.start(self._states(sequences))
             count_as_progress(running)
             try:
-                hidden = torch.cat(running.result())[packed.scored.cpu()]
+                with idling():
+                    states = running.result()
+                hidden = torch.cat(states)[packed.scored.cpu()]
                 return self._output(hidden.to(like.device), use)
             except RunError as error:
                 self._fault = error

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 from egrsd_ds.config.reasoning import ReasoningMarks
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.launch.idle import idling
 from egrsd_ds.models.source import ModelSource
 from egrsd_ds.rollout.protocol import FixedSampler, Request, stream_seed
 from egrsd_ds.rollout.trajectory import Trajectory
@@ -160,7 +161,9 @@ def run_episodes(
     def advance(seconds: float) -> int:
         with suppress(queue.Empty):
             while running:
-                resume(*ready.get(seconds > 0, seconds))
+                with idling():
+                    arrived = ready.get(seconds > 0, seconds)
+                resume(*arrived)
                 seconds = 0
         vacant = 0 if failures or stop() else at_once and at_once - len(running)
         for index, episode in itertools.islice(unstarted, vacant):

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from egrsd_ds.errors import UserError
+from egrsd_ds.launch.idle import idling
 from egrsd_ds.models.trainable import ModelWeights, Weights
 from egrsd_ds.rollout.colocated import STILL_QUEUED, Queued, checked
 from egrsd_ds.rollout.protocol import (
@@ -63,7 +64,8 @@ class _Requests:
                     continue
                 if not self.waiting(only):
                     break
-                self._settled.wait(_IDLE_SECONDS)
+                with idling():
+                    self._settled.wait(_IDLE_SECONDS)
         finally:
             if only is None:
                 self.cancel()
@@ -168,9 +170,10 @@ class ServerSampler:
                 job.result.set_result(found)
 
         def result(stop: Stop) -> T:
-            while not futures.wait([job.result], _IDLE_SECONDS).done:
-                if stop():
-                    abandoned.set()
+            with idling():
+                while not futures.wait([job.result], _IDLE_SECONDS).done:
+                    if stop():
+                        abandoned.set()
             self._jobs.remove(job)
             return job.result.result()
 
@@ -209,8 +212,9 @@ class ServerSampler:
         if not self._dispatcher.exclusive or publication is self._served:
             return True
         earlier = [job.result for job in self._jobs if job.publication is self._served]
-        while futures.wait(earlier, _IDLE_SECONDS).not_done and not stop():
-            pass
+        with idling():
+            while futures.wait(earlier, _IDLE_SECONDS).not_done and not stop():
+                pass
         if self._world.any(stop()):
             return False
         self._dispatcher.serve(publication)

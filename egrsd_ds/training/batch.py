@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from egrsd_ds.data.problem import Problem
+from egrsd_ds.launch.idle import idling
 from egrsd_ds.rewards.verdict import UNSCORED, Verdict
 from egrsd_ds.rollout.trajectory import Trajectory
 from egrsd_ds.world import World
@@ -124,7 +125,8 @@ class Batch:
     @functools.cached_property
     def verdicts(self) -> dict[int, Verdict]:
         """Of this rank's rollouts that can be graded. It waits for the grading."""
-        return self.await_verdicts()
+        with idling():
+            return self.await_verdicts()
 
     @functools.cached_property
     def scores(self) -> dict[int, Verdict]:

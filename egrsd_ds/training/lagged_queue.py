@@ -12,7 +12,7 @@ from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.training.batch import Batch, Rollout
 from egrsd_ds.training.queue import RolloutQueue, of_step
 from egrsd_ds.training.queue_file import SavedQueue, queue_bytes, read_queue
-from egrsd_ds.training.rollouts import Place
+from egrsd_ds.training.rollouts import Meanwhile, Place
 
 Begun = tuple[dict[int, Problem], Callable[[Stop], dict[Place, Rollout] | None]]
 
@@ -31,7 +31,11 @@ class LaggedQueue(RolloutQueue):
         self._begun: dict[int, Begun] = {}  # by step
 
     def take(
-        self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Stop
+        self,
+        step: int,
+        problems: Mapping[int, Sequence[Problem]],
+        stop: Stop,
+        meanwhile: Meanwhile = lambda rollouts: (),
     ) -> Batch | None:
         worker = self.worker
         if worker.world.any(stop()):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from egrsd_ds.head.output import Head
+from egrsd_ds.launch.idle import idle_seconds
 from egrsd_ds.models.packing import Packed
 from egrsd_ds.rollout.protocol import SamplingParams
 from egrsd_ds.rollout.sampling import kept_mass
@@ -24,6 +25,11 @@ class PhaseTimer:
     def __init__(self, device: torch.device) -> None:
         self._device = device
         self.seconds: dict[str, float] = {}
+        self._idle = idle_seconds()
+
+    def idle_share(self) -> float:
+        """Of the seconds so far, those in which this rank only waited."""
+        return min((idle_seconds() - self._idle) / sum(self.seconds.values()), 1.0)
 
     @contextmanager
     def __call__(self, phase: str) -> Iterator[None]:

@@ -14,7 +14,7 @@ from egrsd_ds.tracking.staged_folder import StagedFolder
 from egrsd_ds.training.batch import Batch, Rollout
 from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.queue_file import SavedQueue, queue_bytes, read_queue
-from egrsd_ds.training.rollouts import Place, RolloutWorker
+from egrsd_ds.training.rollouts import Meanwhile, Place, RolloutWorker
 
 T = TypeVar("T")
 
@@ -33,7 +33,11 @@ class RolloutQueue(ABC):
 
     @abstractmethod
     def take(
-        self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
+        self,
+        step: int,
+        problems: Mapping[int, Sequence[Problem]],
+        stop: Callable[[], bool],
+        meanwhile: Meanwhile = lambda rollouts: (),
     ) -> Batch | None:
         """This rank's share of `step`, or None on every rank if any was told to stop.
 
@@ -108,7 +112,11 @@ class GenerationQueue(RolloutQueue):
         self._batches: dict[int, Batch] = {}  # those of them whose grading has begun
 
     def take(
-        self, step: int, problems: Mapping[int, Sequence[Problem]], stop: Callable[[], bool]
+        self,
+        step: int,
+        problems: Mapping[int, Sequence[Problem]],
+        stop: Callable[[], bool],
+        meanwhile: Meanwhile = lambda rollouts: (),
     ) -> Batch | None:
         steps = self._steps
         if step not in steps:
@@ -118,7 +126,7 @@ class GenerationQueue(RolloutQueue):
         if due := [later for later in problems if later in steps and later not in self._batches]:
             share = self._share({later: problems[later] for later in due})
             missing = [later for later in due if later not in self._waiting]
-            if missing and not self._refill(step, steps, missing, share, stop):
+            if missing and not self._refill(step, steps, missing, share, stop, meanwhile):
                 return None
             for later in due:  # in order, so that no step waits for a later one's grading
                 mine = of_step(later, share)
@@ -160,6 +168,7 @@ class GenerationQueue(RolloutQueue):
         missing: Sequence[int],
         problems: Mapping[Place, Problem],
         stop: Callable[[], bool],
+        meanwhile: Meanwhile,
     ) -> bool:
         """Sample the `missing` ones of `steps`. If it is stopped, nothing changes."""
         if self.worker.sampler is not None:
@@ -167,7 +176,7 @@ class GenerationQueue(RolloutQueue):
                 self._published or self.trainable.student(), steps.start - 1
             )
         wanted = {place: problem for place, problem in problems.items() if place[0] in missing}
-        sampled = self.worker.sample(wanted, step, stop)
+        sampled = self.worker.sample(wanted, step, stop, meanwhile)
         if sampled is None:
             return False
         for later in missing:

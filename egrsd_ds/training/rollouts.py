@@ -34,7 +34,7 @@ from egrsd_ds.training.batch import Batch, Rollout
 from egrsd_ds.training.grading_watch import GradingWatch
 from egrsd_ds.training.prompt_builder import PromptBuilder
 from egrsd_ds.training.references import Reference, earned_references, given_reference
-from egrsd_ds.world import World
+from egrsd_ds.world import Chores, World
 
 _ROLLOUT, _ANALYSIS = 0, 1  # keep the random streams of the two kinds of sample apart
 MASK_SIZE = 512  # with top-p alone, the sampler of a sampling mask keeps no more tokens than this
@@ -42,6 +42,8 @@ MASK_SIZE = 512  # with top-p alone, the sampler of a sampling mask keeps no mor
 Place = tuple[int, int]  # a rollout's step, and its index in that step's global batch
 # Gives the rollouts of episodes that have ended. Only the trainer's own thread may call it.
 Played = Callable[[], dict[Place, Rollout]]
+# What a rank may do while others still sample. It changes the next step's rollouts, by index.
+Meanwhile = Callable[[dict[int, Rollout]], Chores]
 
 
 @dataclass
@@ -94,7 +96,11 @@ class RolloutWorker:
         return min(self.sampling.max_completion_length, self.prompts.room(problem))
 
     def sample(
-        self, problems: Mapping[Place, Problem], next_step: int, stop: Callable[[], bool]
+        self,
+        problems: Mapping[Place, Problem],
+        next_step: int,
+        stop: Callable[[], bool],
+        meanwhile: Meanwhile = lambda rollouts: (),
     ) -> dict[Place, Rollout] | None:
         """One rollout for each problem, or None on every rank if any was told to stop.
 
@@ -105,7 +111,16 @@ class RolloutWorker:
             return self._prompted(problems, rollouts, stop)
         assert self.sampler is not None
         work = functools.partial(self._sampled, problems, next_step, self.sampler, stop)
-        return self._prompted(problems, self.world.together(lambda: work()()), stop)
+        if self.prompts.teacher and self.prompts.teacher.needs_analysis:  # which all must sample
+            return self._prompted(problems, self.world.together(lambda: work()()), stop)
+        due: dict[int, Rollout] = {}
+
+        def chores(rollouts: Mapping[Place, Rollout]) -> Chores:
+            due.update((index, x) for (step, index), x in rollouts.items() if step == next_step)
+            return meanwhile(due)
+
+        rollouts = self.world.together(lambda: self._as_given(problems, work()(), stop), chores)
+        return self._unless_stopped(rollouts | {(next_step, i): x for i, x in due.items()}, stop)
 
     def sample_ahead(
         self,
@@ -126,11 +141,21 @@ class RolloutWorker:
     def _prompted(
         self, problems: Mapping[Place, Problem], rollouts: dict[Place, Rollout], stop: Stop
     ) -> dict[Place, Rollout] | None:
-        if self.method.teacher_output and not self.method.grades_first:
-            given = {
-                place: given_reference(self.method.context, problems[place]) for place in rollouts
-            }
-            rollouts = self._with_teacher_prompts(problems, rollouts, given, stop)
+        return self._unless_stopped(self._as_given(problems, rollouts, stop), stop)
+
+    def _as_given(
+        self, problems: Mapping[Place, Problem], rollouts: dict[Place, Rollout], stop: Stop
+    ) -> dict[Place, Rollout]:
+        """With their rows' teachers, and those prompts for them that wait for no verdict."""
+        rollouts = {at: replace(x, teacher=problems[at].teacher) for at, x in rollouts.items()}
+        if not self.method.teacher_output or self.method.grades_first:
+            return rollouts
+        given = {at: given_reference(self.method.context, problems[at]) for at in rollouts}
+        return self._with_teacher_prompts(problems, rollouts, given, stop)
+
+    def _unless_stopped(
+        self, rollouts: Mapping[Place, Rollout], stop: Stop
+    ) -> dict[Place, Rollout] | None:
         return None if self.world.any(stop()) else dict(sorted(rollouts.items()))
 
     def batch(

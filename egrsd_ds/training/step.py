@@ -6,7 +6,7 @@ method's formula for each token is in its file under `objectives/`.
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -32,6 +32,7 @@ from egrsd_ds.training.micro_batches import MicroBatcher
 from egrsd_ds.training.penalties import AddTerm, KlPenalty, Retention
 from egrsd_ds.training.queue import RolloutQueue
 from egrsd_ds.training.rollouts import RolloutWorker
+from egrsd_ds.training.teacher_passes import TeacherPasses
 
 # The student's pass takes this many rollouts in any case, since the diagnoses rest on its metrics.
 LEAST_ROLLOUTS = 4
@@ -93,7 +94,7 @@ class Stepper:
         """
         timer = PhaseTimer(self.batcher.world.device)
         with timer("sample"):  # grading starts as each rollout ends
-            batch = self.queue.take(step, problems, stop)
+            batch = self.queue.take(step, problems, stop, partial(self._teaching.early, timer))
             if batch is None or not all(each.sample(step, stop) for each in self.retentions):
                 return None
         with timer("teacher"):
@@ -102,7 +103,7 @@ class Stepper:
                 self._with_gradient(batch) if self._teacher_skips(step) else self._with_loss(batch)
             )
             rollouts = self.batcher.distribute(batch.rollouts, scored, batch.summaries)
-            rollouts = self._with_teacher_scores(rollouts, batch.teachers)
+            rollouts = self._teaching.with_scores(rollouts, batch.teachers)
         with timer("grade"):
             statistics = self._statistics(batch, rollouts)
         with timer("backward"):
@@ -120,6 +121,7 @@ class Stepper:
             self.reward_history = self.reward_history.including(list(rewards.values()))
             self.queue.finish(step)
             self.updating = False
+        means.add({"time/idle_share": torch.tensor([timer.idle_share()])})
         return StepResult(
             batch, statistics, rewards, trained, means, rate, grad_norm, timer.seconds, scored
         )
@@ -128,6 +130,10 @@ class Stepper:
         """Each rollout's in the token mean. A divergence needs a teacher, which some may lack."""
         needs_teacher = self.method.teacher_output == "distribution"
         return [r.taught_tokens if needs_teacher else r.loss_tokens for r in batch.summaries]
+
+    @property
+    def _teaching(self) -> TeacherPasses:
+        return TeacherPasses(self.method, self.teachers, self.batcher)
 
     def _with_loss(self, batch: Batch) -> list[int]:
         return [index for index, tokens in enumerate(self.loss_tokens(batch)) if tokens]
@@ -151,35 +157,6 @@ class Stepper:
         gated = method.token_weights or gamma_at(step, self.optimizer.max_steps, method)
         worth_waiting = method.baseline == "group" and not self.worker.grading_may_be_slow
         return (method.grades_first or worth_waiting) and not gated
-
-    def _with_teacher_scores(
-        self, rollouts: dict[int, Rollout], teachers: Sequence[str]
-    ) -> dict[int, Rollout]:
-        """Three numbers a token. They come first, since the gate needs the largest entropy."""
-        method = self.method
-        if not isinstance(method, Rlsd):  # a divergence's teacher runs beside the student
-            return {index: rollout.as_taught() for index, rollout in rollouts.items()}
-        found: dict[int, Tensor] = {}
-        for teacher, own in self._by_teacher(rollouts, teachers):
-            scores = partial(
-                teacher.scores, temperature=method.score_temperature, lookahead=method.window
-            )
-            found |= self._teacher_pass(teacher, scores, own)
-        scored = {i: replace(rollouts[i], teacher_scores=x.cpu().numpy()) for i, x in found.items()}
-        return rollouts | scored
-
-    def _by_teacher(
-        self, rollouts: Mapping[int, Rollout], teachers: Sequence[str]
-    ) -> Iterator[tuple[Teacher, dict[int, Rollout]]]:
-        """Each with this rank's share, even an empty one, since its passes may take all ranks."""
-        for name in teachers:
-            yield self.teachers[name], {i: x for i, x in rollouts.items() if x.teacher == name}
-
-    def _teacher_pass(
-        self, teacher: Teacher, forward: Callable[[Packed], Tensor], rollouts: Mapping[int, Rollout]
-    ) -> dict[int, Tensor]:
-        with teacher.active():
-            return self.batcher.map_teacher(forward, teacher.policy, rollouts)
 
     def _statistics(self, batch: Batch, rollouts: Mapping[int, Rollout]) -> BatchStatistics:
         after = isinstance(self.method, ClEgrsd) and self.method.entropy_max == "lookahead"
@@ -242,7 +219,7 @@ class Stepper:
         self, rollouts: Mapping[int, Rollout], teachers: Sequence[str]
     ) -> Iterator[tuple[Teacher, dict[int, Rollout], Packed]]:
         """Each has one teacher, and so one output layer. Every rank gets at least one."""
-        for at, (teacher, own) in enumerate(self._by_teacher(rollouts, teachers)):
+        for at, (teacher, own) in enumerate(self._teaching.by_teacher(rollouts, teachers)):
             trajectories = {index: rollout.trajectory for index, rollout in own.items()}
             for indices, packed in self.batcher.passes(
                 self.batcher.student, trajectories, backward=True, at_least=int(at == 0)
@@ -255,7 +232,7 @@ class Stepper:
         """For one micro-batch. Hidden states are made only now, as a step's would not fit."""
         if self.method.teacher_output == "distribution":
             with timer("teacher"):
-                hidden = self._teacher_pass(teacher, teacher.hidden_states, members)
+                hidden = self._teaching.run(teacher, teacher.hidden_states, members)
             head = held.enter_context(teacher.output_head())
             return TeacherStates(torch.cat([hidden[i] for i in members]), head) if members else None
         if self.method.teacher_output is None or not members:

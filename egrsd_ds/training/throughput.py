@@ -18,6 +18,7 @@ from transformers.pytorch_utils import Conv1D
 
 from egrsd_ds.internals.deepspeed import whole_shape
 from egrsd_ds.models.policy import Policy
+from egrsd_ds.rollout.colocated import ColocatedSampler
 from egrsd_ds.training.measures import PhaseTimer
 from egrsd_ds.training.step import Stepper, StepResult
 
@@ -65,8 +66,8 @@ def throughput(result: StepResult, stepper: Stepper) -> dict[str, float]:
     sequences = [(each.prompt + each.response, each.loss_tokens) for each in rollouts]
     work: dict[str, tuple[int, float]] = {}  # tokens and operations
     if method.samples and not stepper.worker.sampling.steps_ahead:  # or it is another step's
-        is_served = getattr(stepper.worker.sampler, "name", "") == "server"
-        work["sample"] = sum(x[1] for x in sequences), 0 if is_served else own.forward(sequences)
+        here = isinstance(stepper.worker.sampler, ColocatedSampler)
+        work["sample"] = sum(x[1] for x in sequences), own.forward(sequences) if here else 0
     taught = [rollouts[index] for index in result.taught if rollouts[index].teacher_prompt]
     if method.teacher_output and taught:
         views = [(x.teacher, (x.teacher_prompt + x.response, x.taught_tokens)) for x in taught]

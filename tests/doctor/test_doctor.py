@@ -200,8 +200,9 @@ if __name__ == "__main__":  # one rank of the test above
     assert main(checks) == 0
 
     def faulty(values, **options):
-        all_reduce(values, **options)
+        running = all_reduce(values, **options)
         values[1000:1001] += dist.get_rank()
+        return running
 
     dist.all_reduce = faulty
     assert main(checks) == 1

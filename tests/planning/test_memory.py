@@ -29,6 +29,7 @@ from egrsd_ds.planning.parts import (
 from egrsd_ds.planning.tracing import Tracer, read_config, trace_models
 from egrsd_ds.rollout.hybrid import HybridSampler
 from egrsd_ds.training.step import Stepper
+from egrsd_ds.training.teacher_passes import TeacherPasses
 from tests.quantized.plain import save_checkpoint
 from tests.support.models import small_model
 from tests.support.policies import open_policy
@@ -37,7 +38,7 @@ from tests.support.steps import plain
 
 PHASES = {
     "hybrid": (HybridSampler, "_generate"),
-    "teacher": (Stepper, "_teacher_pass"),
+    "teacher": (TeacherPasses, "run"),
     "student": (Stepper, "_backward"),
 }
 

@@ -114,7 +114,7 @@ def test_a_seed_gives_the_releases_run(name, work, tmp_path):
     assert lines(tmp_path / "rollouts.jsonl") == lines(work / name / "rollouts.jsonl")
     assert max(metrics(tmp_path, "grad_norm")) > 0
     for row, before in zip(metrics(tmp_path), metrics(work / name), strict=True):
-        rates = {name for name in row if name.startswith(("throughput/", "mfu/"))}
+        rates = {name for name in row if name.startswith(("throughput/", "mfu/", "time/idle"))}
         assert row.keys() - {"harmed", "reward_std", *rates} == before.keys()
 
 
