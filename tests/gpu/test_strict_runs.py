@@ -37,6 +37,7 @@ PATHS = {
     "full-penalty": FULL | {"kl_coef": 0.1},
     "bf16": BF16 | {"micro_batch_size": 1},
     "bf16-full-divergence": BF16 | FULL | {"method": "opsd"},
+    "nf4": {"quantize": "nf4"},
     "another-teacher-divergence": {"method": "opsd", "teacher_model": "mistral"},
     "turns": THREE_TURNS | {"max_steps": 1, "batch_size": 2},
     "tools": WITH_ENVIRONMENT | {"max_steps": 1, "dataset": calling_rows(2)},
@@ -84,7 +85,7 @@ def test_a_run_takes_the_step_that_it_takes_on_the_cpu(path, releases, tmp_path,
     settings = SHORT | PATHS[path]
     settings |= {x: releases(settings[x]) for x in ("model", "teacher_model") if x in settings}
     train(output_dir=tmp_path / "cpu", **settings)
-    with pretend_gpu():
+    with pretend_gpu(four_bits="quantize" in settings):
         train(output_dir=tmp_path / "device", **settings)
     assert "1 × meta" in messages.text
     assert len({*re.findall(r"^  \w+ path.*", messages.text, re.M)}) == 1

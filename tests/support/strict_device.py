@@ -20,7 +20,9 @@ from transformers import PreTrainedModel
 
 from egrsd_ds import world
 from egrsd_ds.models import activations, verification
+from egrsd_ds.models.quantization import import_bitsandbytes
 from egrsd_ds.rollout import decoding, hybrid, recording, replay
+from egrsd_ds.training import teacher_passes
 
 aten = torch.ops.aten
 CPU, META = torch.device("cpu"), torch.device("meta")
@@ -36,6 +38,7 @@ _BY_DEVICE = (
     decoding.PREFILL_TOKENS,
     hybrid.CACHE_SHARE,
     replay._SHRUNK,
+    teacher_passes.OWN_PASS,
     verification._LIMIT,
 )
 
@@ -156,8 +159,22 @@ def _new_tensor(self, data, dtype=None, device=None):
     return torch.tensor(data, dtype=dtype or self.dtype, device=device or self.device)
 
 
+def _quantizing_on_the_device():
+    """bitsandbytes quantizes a weight as it moves to any device but `meta`."""
+    import_bitsandbytes()
+    from bitsandbytes.nn import Params4bit
+
+    move = Params4bit.to
+
+    def moved(self, *args, **named):
+        is_new = self.is_meta and not self.bnb_quantized
+        return self._quantize(META) if is_new else move(self, *args, **named)
+
+    return patch.object(Params4bit, "to", moved)
+
+
 @contextmanager
-def pretend_gpu():
+def pretend_gpu(four_bits=False):
     """Jobs inside this block take `meta` as their device, with the sizes that a GPU gets."""
     accelerator, joined = get_accelerator(), world.join_world()
     tensor = _by_way_of_the_host(torch.tensor)
@@ -176,6 +193,7 @@ def pretend_gpu():
             patch.object(Tensor, "__getitem__", _with_lists_on_the_host(Tensor.__getitem__)),
             patch.object(Tensor, "__setitem__", _with_lists_on_the_host(Tensor.__setitem__)),
             patch.object(PreTrainedModel, "set_use_kernels", lambda *_: None),  # none for `meta`
+            *([_quantizing_on_the_device()] if four_bits else []),
             *(patch.dict(table, meta=table["cuda"]) for table in _BY_DEVICE),
         ):
             stack.enter_context(change)
