@@ -8,125 +8,25 @@ import functools
 import io
 import json
 import os
+import resource
 import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import psutil
+import torch
+
 from benchmarks.models import save_model
+from benchmarks.rows import BASELINE, PRETRAINED, Command, benchmarks
 from benchmarks.workload import DATA
 
-TRL_MODES = ("sampled_token", "topk_logits", "full_logits", "grpo")
-BASELINE = "baseline"  # the name of a side that runs the package as `--baseline` has it
-Command = list[str]  # after `python`; FOLDER stands for a new empty folder
-
-
-@dataclass(frozen=True)
-class Benchmark:
-    """The first side is the one that the others are divided by."""
-
-    sides: dict[str, Command]
-    environment: dict[str, str] = field(default_factory=dict)
-
-
-def benchmarks(
-    model: Callable[[str], str], head_dtype: Callable[[], str]
-) -> dict[str, Callable[[], Benchmark]]:
-    def step(*words: str, size: str = "mini") -> Command:
-        return ["-m", "benchmarks.step", model(size), "FOLDER", *words]
-
-    def trl(mode: str, *words: str, size: str = "mini") -> Command:
-        return ["-m", "benchmarks.trl_step", model(size), "FOLDER", mode, *words]
-
-    def head(*sides: str, options: str = "--repeats=1") -> dict[str, Command]:
-        return {
-            side: ["-m", "benchmarks.head", side, f"--dtype={head_dtype()}", *options.split()]
-            for side in sides
-        }
-
-    def sampling(*sides: str, options: str) -> dict[str, Command]:
-        start = ["-m", "benchmarks.sampling", model("mini")]
-        return {side: [*start, side, *options.split()] for side in sides}
-
-    def ranks(count: int, *words: str, size: str = "mini") -> Command:
-        launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={count}"]
-        return launcher + step(*words, size=size)
-
-    trainable = "--trainable --repeats=1 --tokens=1024 --hidden-size=512"
-    once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
-    deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
-    short = "--steps=2", "--rows=2", "--new-tokens=128", "--lora-rank=16", "--set"
-    full = *deep[:-1], "--lora-rank=0"
-    group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
-    group += (f"reward_function={Path(__file__).with_name('reward.py')}:arbitrary",)
-    return {
-        "step-deep": lambda: Benchmark(
-            {"ours": step(*deep, size="deep"), "trl": trl("sampled_token", *deep, size="deep")}
-        ),
-        "step-deep-full": lambda: Benchmark(
-            {"ours": step(*full, size="deep"), "trl": trl("sampled_token", *full, size="deep")}
-        ),
-        "decoding": lambda: Benchmark(
-            {s: ["-m", "benchmarks.decoding", model("deep"), s] for s in ("products", "ours")}
-        ),
-        "step-0.6b": lambda: Benchmark(
-            {"ours": step(*small, size="0.6b"), "trl": trl("sampled_token", *small, size="0.6b")}
-        ),
-        "step": lambda: Benchmark(
-            {"ours": step(), BASELINE: step()} | {f"trl {m}": trl(m) for m in TRL_MODES[:2]}
-        ),
-        "step-other-modes": lambda: Benchmark(
-            {"ours": step(), "trl leanest": trl("sampled_token", "--checkpointing")}
-            | {f"trl {mode}": trl(mode) for mode in TRL_MODES[2:]}
-        ),
-        "groups": lambda: Benchmark(dict.fromkeys(("ours", BASELINE), step(*group, size="deep"))),
-        "head": lambda: Benchmark(head("products", "tiled", options="--repeats=2")),
-        "head-20k": lambda: Benchmark(head("tiled", options="--tokens=20000 --repeats=0")),
-        "head-trainable": lambda: Benchmark(
-            head("products", "products-5", "tiled", options=trainable)
-        ),
-        "forward-kl-trainable": lambda: Benchmark(
-            head("products", "products-6", "full-forward-kl", "tiled-forward-kl", options=trainable)
-        ),
-        "forward-kl": lambda: Benchmark(head("full-forward-kl", "tiled-forward-kl")),
-        "reverse-kl": lambda: Benchmark(head("full-reverse-kl", "tiled-reverse-kl")),
-        "sampling": lambda: Benchmark(
-            sampling("ours", "transformers", "deepspeed", options="--repeats=1")
-        ),
-        "sampling-no-top-k": lambda: Benchmark(
-            sampling("ours", "transformers", options="--top-k=0 --repeats=1")
-        ),
-        "gate": lambda: Benchmark(
-            {
-                "rlsd": step("--steps=4", "--set", "method=rlsd"),
-                "cl-egrsd": step("--steps=4", "--set", "method=cl-egrsd"),
-                "gate alone": ["-m", "benchmarks.gate"],
-            }
-        ),
-        "window": lambda: Benchmark(
-            {f"{size:,}": step(once, f"--fill={size}") for size in (2_000, 20_000)}
-        ),
-        "scaling": lambda: Benchmark(
-            {"1 rank": ranks(1), "2 ranks": ranks(2)}, {"OMP_NUM_THREADS": "1"}
-        ),
-        "zero3": lambda: Benchmark(
-            {f"zero{n}": ranks(2, *short, f"deepspeed=zero{n}", size="deep") for n in (2, 3)},
-            {"OMP_NUM_THREADS": "1"},
-        ),
-        "help": lambda: Benchmark(
-            {
-                "--help": ["-m", "egrsd_ds", "--help"],
-                "train --help": ["-m", "egrsd_ds", "train", "--help"],
-                "refused flag": ["-m", "egrsd_ds", "train", "--gama=1"],
-            }
-        ),
-    }
+_OUT_OF_MEMORY = "can't allocate memory", "MemoryError", "bad_alloc"
+_MEMORY_SHARE = 0.8  # of what is free, for one process on a CPU
 
 
 def check_out(commit: str, folder: Path) -> Path:
@@ -144,13 +44,27 @@ def check_out(commit: str, folder: Path) -> Path:
 def run_side(
     command: Command, scratch: Path, environment: dict[str, str], checkout: Path | None
 ) -> dict[str, Any]:
-    """A side's JSON line. For the command line itself, how long the process took."""
+    """A side's JSON line. For the command line itself, how long the process took.
+
+    On a CPU its memory is capped, since running out could take the machine down.
+    """
     folder = tempfile.mkdtemp(dir=scratch)
     words = [sys.executable, *(folder if word == "FOLDER" else word for word in command)]
     quiet = {"MLFLOW_DISABLE_TELEMETRY": "true", "HF_HUB_DISABLE_TELEMETRY": "1"}
     environment = os.environ | quiet | {"EGRSD_TEST_DATA": str(DATA)} | environment
+    most = int(_MEMORY_SHARE * psutil.virtual_memory().available)
+    cap = functools.partial(resource.setrlimit, resource.RLIMIT_DATA, (most, most))
     start = time.perf_counter()
-    done = subprocess.run(words, capture_output=True, text=True, env=environment, cwd=checkout)
+    done = subprocess.run(
+        words,
+        capture_output=True,
+        text=True,
+        env=environment,
+        cwd=checkout,
+        preexec_fn=None if torch.cuda.is_available() else cap,
+    )
+    if done.returncode and any(sign in done.stderr for sign in _OUT_OF_MEMORY):
+        return {"seconds": [], "notes": ["out of memory"]}
     if command[1] == "egrsd_ds" and done.returncode in (0, 2):
         return {"seconds": [time.perf_counter() - start]}
     if done.returncode:
@@ -170,6 +84,12 @@ def table_rows(name: str, results: dict[str, list[dict[str, Any]]]) -> list[str]
         first = first or (seconds, memory)
         ratios = [own / other for own, other in zip(seconds, first[0], strict=True)]
         notes = [f"{phase} {spent:.3g} s" for phase, spent in runs[-1].get("phases", {}).items()]
+        notes += runs[-1].get("notes", [])
+        if all("products" in run for run in runs):
+            over = [own / run["products"] for own, run in zip(seconds, runs, strict=True)]
+            notes.append(f"{with_spread(over)} × its bare products")
+        if all("idle_share" in run for run in runs):
+            notes.append(f"{with_spread([round(100 * x['idle_share'], 1) for x in runs])}% idle")
         if name == "scaling":
             notes.append(f"{statistics.median(runs[-1]['sent_bytes']) / 1e6:.2f} MB sent a step")
         cells = [
@@ -182,12 +102,26 @@ def table_rows(name: str, results: dict[str, list[dict[str, Any]]]) -> list[str]
     return rows
 
 
+def machine() -> str:
+    """What a table's figures were measured on."""
+    if torch.cuda.is_available():
+        device = f"{torch.cuda.device_count()} × {torch.cuda.get_device_name()}"
+        native = torch.cuda.is_bf16_supported(including_emulation=False)
+    else:
+        cpu = torch.cpu.get_capabilities()
+        vectors = torch.backends.cpu.get_cpu_capability()
+        device = f"{cpu['cpu_name']} with {vectors}, {torch.get_num_threads()} threads"
+        native = any(has for name, has in cpu.items() if "bf16" in name)
+    has = "with" if native else "without"
+    return f"{device}, {has} bf16 instructions; torch {torch.__version__}"
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
 
         @functools.cache
         def model(size: str) -> str:
-            return str(save_model(size, Path(scratch, size)))
+            return size if size == PRETRAINED else str(save_model(size, Path(scratch, size)))
 
         @functools.cache
         def baseline() -> Path:
@@ -210,10 +144,14 @@ def main() -> None:
         if not DATA.is_dir():
             parser.error(f"no public data in {DATA}; set EGRSD_TEST_DATA (docs/testing.md)")
 
+        print(f"{machine()}\n")
         print("| Benchmark | Side | Seconds | × first | Peak MB | × first | Notes |")
         print("|---" * 7 + "|")
         for name in args.names or known:
             benchmark = known[name]()
+            if 0 < torch.cuda.device_count() < benchmark.ranks:
+                print(f"| {name} |{' |' * 5} needs {benchmark.ranks} GPUs |")
+                continue
             results: dict[str, list[dict[str, Any]]] = {side: [] for side in benchmark.sides}
             for _ in range(args.rounds):
                 for side, command in benchmark.sides.items():

@@ -7,15 +7,11 @@ plain `linear`, the transposed product and oneDNN's layout, with the adapter fol
 """
 
 import argparse
-import statistics
 import time
 
-import torch
-import torch.nn.functional as F
-
+from benchmarks.products import body_matrices, product_seconds
 from benchmarks.workload import INSTRUCTION, clock, math500, peak_mb, report
 from egrsd_ds.config.model import LoraSettings, ModelSettings
-from egrsd_ds.head import onednn
 from egrsd_ds.models.loading import load_policy
 from egrsd_ds.models.lora import LoraAdapter, new_lora_config
 from egrsd_ds.models.policy import Policy
@@ -42,24 +38,6 @@ def ours(policy: Policy, world: World, prompts: list[list[int]]) -> float:
     return (clock() - looks[1]) / (TOKENS - TOKENS // len(looks))
 
 
-@torch.no_grad()
-def products(policy: Policy) -> dict[str, float]:
-    linear = [m for layer in policy.layers() for m in layer.modules() if type(m) is torch.nn.Linear]
-    weights = [*(module.weight for module in linear), policy.output.weight]
-    inputs = [weight.new_ones(ROWS, weight.shape[1]) for weight in weights]
-    ways = {"linear": (F.linear, weights), "transposed": (lambda x, w: w @ x.T, weights)}
-    if all(map(onednn.suits, weights)):
-        ways["oneDNN"] = onednn.linear, [onednn.packed(weight, ROWS) for weight in weights]
-    seconds: dict[str, list[float]] = {name: [] for name in ways}
-    for _ in range(20):
-        for name, (multiply, matrices) in ways.items():
-            start = clock()
-            for x, weight in zip(inputs, matrices, strict=True):
-                multiply(x, weight)
-            seconds[name].append(clock() - start)
-    return {name: statistics.median(own) for name, own in seconds.items()}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("model")
@@ -70,7 +48,7 @@ def main() -> None:
     source = open_source(settings)
     policy = load_policy(source, settings, world.device)
     if args.side == "products":
-        found = products(policy)
+        found = product_seconds([*body_matrices(policy), policy.output.weight], ROWS, 20)
         report(seconds=[min(found.values())], phases=found)
         return
     prompts = [source.tokenizer.encode(row["problem"] + INSTRUCTION) for row in math500(ROWS)]

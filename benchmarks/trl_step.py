@@ -4,6 +4,7 @@ python -m benchmarks.trl_step MODEL FOLDER sampled_token|topk_logits|full_logits
 """
 
 import argparse
+import statistics
 from typing import Any
 
 import torch
@@ -13,18 +14,22 @@ from transformers import TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 from trl.experimental.sdft import SDFTConfig, SDFTTrainer
 
-from benchmarks.workload import INSTRUCTION, clock, math500, peak_mb, report
+from benchmarks.workload import INSTRUCTION, PROBLEMS, clock, peak_mb, report
 
 
 class Clock(TrainerCallback):
     def __init__(self) -> None:
         self.seconds: list[float] = []
+        self.lengths: list[float] = []  # each step's mean
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
         self.start = clock()
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
         self.seconds.append(clock() - self.start)
+
+    def on_log(self, *_: Any, logs: dict[str, float], **__: Any) -> None:
+        self.lengths += [logs[name] for name in logs.keys() & {"completions/mean_length"}]
 
 
 def boxes(completions: list[Any], **_: Any) -> list[float]:
@@ -41,6 +46,9 @@ def main() -> None:
     parser.add_argument("--new-tokens", type=int, default=128)
     parser.add_argument("--lora-rank", type=int, default=64, help="0 trains full weights")
     parser.add_argument("--checkpointing", action="store_true", help="leaner, and slower")
+    parser.add_argument("--problems", choices=PROBLEMS, default="math500")
+    parser.add_argument("--dtype", default="float32")
+    parser.add_argument("--cache", default="dynamic", help="the kind that `generate` uses")
     args = parser.parse_args()
 
     common = {
@@ -54,7 +62,9 @@ def main() -> None:
         "learning_rate": 5e-6,
         "gradient_checkpointing": args.checkpointing,
         "bf16": False,
-        "model_init_kwargs": {"dtype": torch.float32},
+        "model_init_kwargs": {"dtype": getattr(torch, args.dtype)},
+        "cache_implementation": args.cache,
+        "logging_steps": 1,
         "use_cpu": not torch.cuda.is_available(),
         "report_to": "none",
         "save_strategy": "no",
@@ -64,7 +74,7 @@ def main() -> None:
             "prompt": [{"role": "user", "content": row["problem"] + INSTRUCTION}],
             "privileged_context": row["solution"],
         }
-        for row in math500(args.rows // 2 if args.mode == "grpo" else args.rows)
+        for row in PROBLEMS[args.problems](args.rows // 2 if args.mode == "grpo" else args.rows)
     ]
     timer = Clock()
     parts = {
@@ -88,7 +98,8 @@ def main() -> None:
             **common,
         )
         SDFTTrainer(args=config, **parts).train()
-    report(seconds=timer.seconds[1:] or timer.seconds, peak_mb=peak_mb())
+    notes = [f"{statistics.fmean(timer.lengths[1:] or timer.lengths):.0f} tokens a row"]
+    report(seconds=timer.seconds[1:] or timer.seconds, peak_mb=peak_mb(), notes=notes)
 
 
 if __name__ == "__main__":

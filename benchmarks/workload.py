@@ -18,6 +18,20 @@ def math500(count: int) -> list[dict[str, Any]]:
         return [json.loads(line) for line in itertools.islice(file, count)]
 
 
+def gsm8k(count: int) -> list[dict[str, Any]]:
+    """With the columns of `math500`, and each result in a box."""
+    with (DATA / "benchmarks" / "gsm8k.jsonl").open(encoding="utf-8") as file:
+        rows = [json.loads(line) for line in itertools.islice(file, count)]
+    solved = ((row["question"], *row["answer"].split("#### ")) for row in rows)
+    return [
+        {"problem": problem, "solution": f"{steps}\\boxed{{{answer}}}", "answer": answer}
+        for problem, steps, answer in solved
+    ]
+
+
+PROBLEMS = {"math500": math500, "gsm8k": gsm8k}
+
+
 def clock() -> float:
     """The time at which the device has done all that it was given."""
     if torch.cuda.is_available():
