@@ -97,6 +97,7 @@ def quiet_libraries() -> None:
         ("HF_DATASETS_DISABLE_PROGRESS_BARS", "1"),
         ("VLLM_LOGGING_LEVEL", "ERROR"),
         ("TORCH_CPP_LOG_LEVEL", "ERROR"),
+        ("KINETO_LOG_LEVEL", "6"),  # the profiler announces its start above the level of errors
     ):
         os.environ.setdefault(name, value)
     for name in _LIBRARIES:
