@@ -81,12 +81,16 @@ test: install .venv-bench/trl
 	$(PYTEST) -m 'not long and not vllm'
 
 # Its tests of ssh and Slurm start daemons of their own, as root, in network namespaces.
-test-long: install .venv-bench/trl .venv-transformers4/transformers .venv-vllm/.installed
+test-long: install .venv-bench/trl .venv-transformers4/transformers .venv-vllm/quantize/bitsandbytes
 	@for program in ip sshd pdsh munged slurmctld slurmd sbatch; do command -v $$program >/dev/null || { \
 		echo "$$program is missing. As root: apt-get install iproute2 openssh-server pdsh slurm-wlm munge"; \
 		exit 1; }; done
 	PYTHONPATH=.venv-bench $(PYTEST) --dist loadgroup -m 'long and not vllm'
-	OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'long and vllm'
+	PYTHONPATH=.venv-vllm/quantize OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'long and vllm'
+
+# It lies beside vLLM's environment, so that `make test-vllm` shows that nothing else needs it.
+.venv-vllm/quantize/bitsandbytes: | .venv-vllm/.installed
+	.venv-vllm/bin/python -m pip install --quiet --no-deps --target .venv-vllm/quantize -c constraints.txt bitsandbytes
 
 test-vllm: .venv-vllm/.installed
 	OMP_NUM_THREADS=1 .venv-vllm/bin/python -m pytest -q -m 'vllm and not long'
