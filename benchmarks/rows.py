@@ -69,7 +69,7 @@ def benchmarks(
         "trl-caches": lambda: Benchmark(
             {
                 kind: trl("sampled_token", *deep, f"--cache={kind}", size="deep")
-                for kind in ("dynamic", "static")
+                for kind in ("static", "dynamic")
             }
         ),
         "compiled": lambda: Benchmark(

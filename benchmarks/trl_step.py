@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument("--checkpointing", action="store_true", help="leaner, and slower")
     parser.add_argument("--problems", choices=PROBLEMS, default="math500")
     parser.add_argument("--dtype", default="float32")
-    parser.add_argument("--cache", default="dynamic", help="the kind that `generate` uses")
+    parser.add_argument("--cache", default="static", help="of `generate`; this is the faster")
     args = parser.parse_args()
 
     common = {
