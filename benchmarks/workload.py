@@ -13,15 +13,18 @@ DATA = Path(os.environ.get("EGRSD_TEST_DATA", "../shared/data")).resolve()
 INSTRUCTION = "\n\nWork through this step by step, and give the final answer in \\boxed{}."
 
 
-def math500(count: int) -> list[dict[str, Any]]:
-    with (DATA / "benchmarks" / "math500.jsonl").open(encoding="utf-8") as file:
+def _first_rows(name: str, count: int) -> list[dict[str, Any]]:
+    with (DATA / "benchmarks" / f"{name}.jsonl").open(encoding="utf-8") as file:
         return [json.loads(line) for line in itertools.islice(file, count)]
+
+
+def math500(count: int) -> list[dict[str, Any]]:
+    return _first_rows("math500", count)
 
 
 def gsm8k(count: int) -> list[dict[str, Any]]:
     """With the columns of `math500`, and each result in a box."""
-    with (DATA / "benchmarks" / "gsm8k.jsonl").open(encoding="utf-8") as file:
-        rows = [json.loads(line) for line in itertools.islice(file, count)]
+    rows = _first_rows("gsm8k", count)
     solved = ((row["question"], *row["answer"].split("#### ")) for row in rows)
     return [
         {"problem": problem, "solution": f"{steps}\\boxed{{{answer}}}", "answer": answer}

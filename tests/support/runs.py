@@ -151,6 +151,14 @@ def run_several(folder, ranks, runs):
     return folder
 
 
+def run_script(folder, ranks, script):
+    """Run a test's own file on so many ranks, with `folder` as its argument."""
+    command = [*launch_command(ranks, script), folder]
+    with started(command, folder / "log", PYTHONPATH=str(ROOT)) as job:
+        assert job.wait(600) == 0, (folder / "log").read_text()
+    return folder
+
+
 def assert_same_run(found, expected, tolerance=1e-4):
     """The same steps, losses, gradient norms and final adapter."""
     assert metrics(found, "step") == metrics(expected, "step")

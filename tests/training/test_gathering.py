@@ -13,7 +13,7 @@ from egrsd_ds import train
 from egrsd_ds.demo import MODEL_FOLDER
 from egrsd_ds.launch import launch_layout
 from egrsd_ds.rollout import hybrid, replay
-from tests.support.runs import ROOT, adapter_weights, launch_command, lines, metrics, started
+from tests.support.runs import adapter_weights, lines, metrics, run_script
 
 pytestmark = pytest.mark.xdist_group("gathering")
 
@@ -70,10 +70,7 @@ def count_while_sampling(name, folder):
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("gathering")
-    with started([*launch_command(2, __file__), folder], folder / "log", PYTHONPATH=str(ROOT)) as x:
-        assert x.wait(600) == 0, (folder / "log").read_text()
-    return folder
+    return run_script(tmp_path_factory.mktemp("gathering"), 2, __file__)
 
 
 @pytest.mark.parametrize("name", CASES)

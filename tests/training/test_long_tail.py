@@ -14,7 +14,7 @@ from egrsd_ds.launch import idle, launch_layout
 from egrsd_ds.training.rollouts import RolloutWorker
 from egrsd_ds.training.teacher_passes import OWN_PASS, TeacherPasses
 from tests.servers.runs import rows_for
-from tests.support.runs import ROOT, launch_command, lines, metrics, started, wait_until
+from tests.support.runs import ROOT, lines, metrics, run_script, wait_until
 
 RUN = {"max_steps": 2, "batch_size": 4, "temperature": 0.7, "max_completion_length": 200}
 RUN |= {"adam_epsilon": 1e-5, "guard": False, "save_steps": 0}
@@ -54,10 +54,7 @@ def with_straggler(settings, folder):
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("long-tail")
-    with started([*launch_command(2, __file__), folder], folder / "log", PYTHONPATH=str(ROOT)) as x:
-        assert x.wait(600) == 0, (folder / "log").read_text()
-    return folder
+    return run_script(tmp_path_factory.mktemp("long-tail"), 2, __file__)
 
 
 @pytest.mark.parametrize("name", CASES)
