@@ -3,15 +3,21 @@
 import bisect
 import gc
 import itertools
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from unittest.mock import patch
 
 import torch
+import torch.distributed as dist
 from deepspeed import DeepSpeedEngine
 from torch.profiler import ProfilerActivity, profile, record_function
 
 from egrsd_ds.training import measures
 from egrsd_ds.training.engine import Engine
+from tests.support.runs import wait_until
+
+_COLLECTIVES = ("allreduce", "reduce", "broadcast", "allgather", "all_gather_single")
+_COLLECTIVES += ("reduce_scatter_single",)
 
 
 def tensor_bytes():
@@ -21,6 +27,29 @@ def tensor_bytes():
     return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
 
 
+def _gloo_sleeps():
+    for thread in Path("/proc/self/task").iterdir():
+        with suppress(OSError):  # it has ended
+            name, state = (thread / "stat").read_text().rsplit(") ", 1)
+            if "gloo" in name and not state.startswith("S"):
+                return False
+    return True
+
+
+def _freeing_here(collective):
+    """Keeps a collective's tensors until gloo's thread has let go of them.
+
+    The profiler sees only this thread, so it would take what that one frees for still held.
+    """
+
+    def settled(*args, **kwargs):
+        work = collective(*args, **kwargs)
+        wait_until(_gloo_sleeps, pause=1e-4)
+        return work
+
+    return settled
+
+
 @contextmanager
 def noting_peaks(found, mapped=None):
     """Of each `record_function("phase/...")` inside: what was there, and what was added.
@@ -28,7 +57,11 @@ def noting_peaks(found, mapped=None):
     The profiler takes a file that is mapped for an allocation. `mapped` is the size of one.
     """
     before, peaks = tensor_bytes(), found.setdefault("peaks", {})
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+    settling = {name: _freeing_here(getattr(dist.ProcessGroup, name)) for name in _COLLECTIVES}
+    with (
+        patch.multiple(dist.ProcessGroup, **settling),
+        profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler,
+    ):
         yield
     events = sorted(profiler.profiler.kineto_results.events(), key=lambda e: e.start_ns())
     changes = [event for event in events if event.name() == "[memory]"]
