@@ -31,6 +31,11 @@ class RolloutQueue(ABC):
     batcher: MicroBatcher
     batch_size: int  # problems in a step
 
+    @property
+    def runs_chores(self) -> bool:
+        """Whether `take` ever calls its `meanwhile`."""
+        return False
+
     @abstractmethod
     def take(
         self,
@@ -110,6 +115,10 @@ class GenerationQueue(RolloutQueue):
         self._published: Weights | ModelWeights | None = None  # until all of those are sampled
         self._waiting: dict[int, dict[int, Rollout]] = {}  # this rank's, by step and index
         self._batches: dict[int, Batch] = {}  # those of them whose grading has begun
+
+    @property
+    def runs_chores(self) -> bool:
+        return not self.worker.samples_analyses
 
     def take(
         self,

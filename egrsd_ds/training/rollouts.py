@@ -82,6 +82,11 @@ class RolloutWorker:
         has_functions = self.grader is not None and self.grader.reward_funcs is not None
         return has_functions and self.episode.has_environment
 
+    @property
+    def samples_analyses(self) -> bool:
+        """Whether the teacher's prompts take a second round of sampling, by all ranks."""
+        return self.prompts.teacher is not None and self.prompts.teacher.needs_analysis
+
     def transcript(self, problem: Problem, rollout: Rollout) -> Transcript:
         opened = rollout.reasoning_open
         if opened is None and rollout.trajectory.transcript is None:
@@ -111,7 +116,7 @@ class RolloutWorker:
             return self._prompted(problems, rollouts, stop)
         assert self.sampler is not None
         work = functools.partial(self._sampled, problems, next_step, self.sampler, stop)
-        if self.prompts.teacher and self.prompts.teacher.needs_analysis:  # which all must sample
+        if self.samples_analyses:
             return self._prompted(problems, self.world.together(lambda: work()()), stop)
         due: dict[int, Rollout] = {}
 

@@ -133,7 +133,7 @@ class Stepper:
 
     @property
     def _teaching(self) -> TeacherPasses:
-        return TeacherPasses(self.method, self.teachers, self.batcher)
+        return TeacherPasses(self.method, self.teachers, self.batcher, self.queue.runs_chores)
 
     def _with_loss(self, batch: Batch) -> list[int]:
         return [index for index, tokens in enumerate(self.loss_tokens(batch)) if tokens]

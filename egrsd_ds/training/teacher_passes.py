@@ -21,13 +21,14 @@ OWN_PASS = {"cpu": 256, "cuda": 2048}  # tokens that keep a device busy without 
 class TeacherPasses:
     """Every rank must make each call, but for `early`.
 
-    Where ranks work independently, a long rollout always has a pass of its own. So its scores are
-    the same to the last bit whether it is scored early or not, and timing never changes a run.
+    Where it might be scored early, a long rollout always has a pass of its own. So its scores are
+    the same to the last bit whether it is or not, and timing never changes a run.
     """
 
     method: Method
     teachers: Mapping[str, Teacher]  # by the name in `Rollout.teacher`
     batcher: MicroBatcher
+    may_be_early: bool = True  # where none can be, all rollouts are packed
 
     def early(self, timer: PhaseTimer, rollouts: dict[int, Rollout]) -> Chores:
         """For a rank that has sampled its share. Each puts one rollout's scores into `rollouts`."""
@@ -80,7 +81,7 @@ class TeacherPasses:
         method, world = self.method, self.batcher.world
         if world.size == 1 or self.batcher.in_step or not rollout.teacher_prompt:
             return False
-        if not isinstance(method, Rlsd) or method.grades_first:
+        if not (self.may_be_early and isinstance(method, Rlsd)) or method.grades_first:
             return False
         # A group's rollouts share their prompt's pass, which one alone would give up.
         prompt = len(rollout.teacher_prompt) if method.group_size == 1 else 0

@@ -73,6 +73,10 @@ def test_ranks_that_share_their_weights_score_nothing_early(job):
     assert json.loads((job / "rank-0.json").read_text())["zero3"] == [0]
 
 
+def test_rollouts_are_packed_where_none_can_be_scored_early(job):
+    assert json.loads((job / "rank-0.json").read_text())["packed"] == [1, 2, 2]
+
+
 def sleepy_user(messages, row):
     time.sleep(0.5)
 
@@ -109,4 +113,11 @@ if __name__ == "__main__":
     count = lambda *args: early["zero3"].append(len([*offer(*args)])) or ()  # noqa: E731
     with patch.object(TeacherPasses, "early", count):
         train(**RUN | {"max_steps": 1}, deepspeed="zero3", output_dir=root / "zero3")
+    early["packed"] = []
+    for at, more in enumerate([{}, {"max_lag": 1}, {"teacher_prompt": "reason_first"}]):
+        with patch.object(
+            TeacherPasses, "run", autospec=True, side_effect=TeacherPasses.run
+        ) as ran:
+            train(**RUN | {"max_steps": 1} | more, output_dir=root / f"packed-{at}")
+        early["packed"].append(max(len(call.args[-1]) for call in ran.call_args_list))
     (root / f"rank-{launch_layout().rank}.json").write_text(json.dumps(early))
