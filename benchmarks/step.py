@@ -68,15 +68,16 @@ def main() -> None:
 
     marks, phases, workers, run = [], [], [0.0], Stepper.run
     batches: list[Any] = []
-    policies: list[Any] = []
+    policy: Any = None
 
     def timed(*arguments: Any) -> Any:
+        nonlocal policy
         marks.append((time.perf_counter(), sent_bytes()))  # so that logging counts too
         outcome = run(*arguments)
         phases.append(outcome.seconds)
         if args.products:
             batches.append(outcome.batch.summaries)
-            policies.append(arguments[0].batcher.student)
+            policy = arguments[0].batcher.student
         if len(phases) == args.steps:
             marks.append((time.perf_counter(), sent_bytes()))
             children = psutil.Process().children(recursive=True)
@@ -108,7 +109,7 @@ def main() -> None:
     if args.products:
         from benchmarks.products import step_seconds  # which imports what a --baseline lacks
 
-        found["products"] = statistics.median(step_seconds(policies[0], batches[warm]))
+        found["products"] = statistics.median(step_seconds(policy, batches[warm]))
     report(**found)
 
 

@@ -11,7 +11,10 @@ from pathlib import Path
 
 import psutil
 import pytest
+import torch
 from safetensors.torch import load_file
+
+from tests.support.forks import Forked, ForkedJob
 
 ROOT = Path(__file__).parents[2]
 BIN = Path(sys.executable).parent
@@ -25,6 +28,9 @@ def environment(**extra):
     return inherited | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "PATH": path} | extra
 
 
+_AT_START = environment()  # libraries read some variables as they are imported
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -36,7 +42,7 @@ def flags(**settings):
 
 
 def launch_command(ranks, script=TRAIN, launcher="torchrun"):
-    """The words that come before a script's own flags."""
+    """The words that come before a script's own flags, in new processes."""
     if launcher == "deepspeed":
         return [
             str(BIN / "deepspeed"),
@@ -50,19 +56,27 @@ def launch_command(ranks, script=TRAIN, launcher="torchrun"):
     return [str(BIN / "torchrun"), f"--nproc-per-node={ranks}", *address, script]
 
 
+def forked_command(ranks, script, *words):
+    """For `started`, which then imports nothing. CUDA does not survive a fork."""
+    _, *command = whole = [*launch_command(ranks, script), *words]
+    if torch.cuda.is_available():
+        return whole
+    torchrun = ["-m", "torch.distributed.run", "--run-path", "--start-method=fork"]
+    return Forked(command if ranks == 1 else torchrun + command)
+
+
 @contextmanager
 def started(command, log, cwd=None, **env):
     """A running job whose output goes to `log`. Whatever is left of it is killed afterwards."""
+    cwd, variables = Path(cwd or Path(log).parent).resolve(), environment(**env)
     with open(log, "ab") as output:
-        job = subprocess.Popen(
-            command,
-            stdout=output,
-            stderr=subprocess.STDOUT,
-            stdin=subprocess.DEVNULL,
-            cwd=cwd or Path(log).parent,
-            env=environment(**env),
-            start_new_session=True,
-        )
+        if isinstance(command, Forked):
+            job = ForkedJob(command, Path(log).resolve(), cwd, variables, _AT_START)
+        else:
+            streams = {"stdout": output, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
+            job = subprocess.Popen(
+                command, **streams, cwd=cwd, env=variables, start_new_session=True
+            )
     try:
         yield job
     finally:
@@ -142,7 +156,7 @@ def several_command(folder, ranks, runs):
     entries = [{"output_dir": folder / name, **settings} for name, settings in runs.items()]
     (folder / "runs.json").write_text(json.dumps(entries, default=str))
     script = str(Path(__file__).with_name("train_with_faults.py"))
-    return [*launch_command(ranks, script), str(folder / "runs.json")]
+    return forked_command(ranks, script, folder / "runs.json")
 
 
 def run_several(folder, ranks, runs):
@@ -153,7 +167,7 @@ def run_several(folder, ranks, runs):
 
 def run_script(folder, ranks, script):
     """Run a test's own file on so many ranks, with `folder` as its argument."""
-    command = [*launch_command(ranks, script), folder]
+    command = forked_command(ranks, script, folder)
     with started(command, folder / "log", PYTHONPATH=str(ROOT)) as job:
         assert job.wait(600) == 0, (folder / "log").read_text()
     return folder

@@ -9,7 +9,7 @@ from tests.support.runs import (
     ROOT,
     adapter_weights,
     assert_same_run,
-    launch_command,
+    forked_command,
     lines,
     metrics,
     relative_distance,
@@ -25,7 +25,7 @@ def jobs(tmp_path_factory, demo_adapter):
     """The folder of the job on each number of ranks."""
     folders = {ranks: tmp_path_factory.mktemp(f"ranks-{ranks}") for ranks in (1, 3)}
     for ranks, folder in folders.items():
-        command = [*launch_command(ranks, several_ranks.__file__), folder, demo_adapter]
+        command = forked_command(ranks, several_ranks.__file__, folder, demo_adapter)
         store = f"sqlite:///{folder.parent / 'mlflow.db'}"
         with started(
             command, folder / "log", PYTHONPATH=str(ROOT), MLFLOW_TRACKING_URI=store
