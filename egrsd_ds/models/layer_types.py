@@ -128,7 +128,9 @@ def _window(allows: Callable[..., Tensor], device: torch.device) -> int | None:
     queries = keys[_FAR : _FAR + 2, None]
     with _AllText():
         seen = allows(zero, zero, queries, keys).expand(2, -1)
-    count = int(seen[0].sum())
+    count = int(seen[0].count_nonzero())
     window = None if count > _FAR else count
-    behind = queries - keys
-    return window if seen.equal((behind >= 0) & (behind < (window or len(keys)))) else 0
+    expected = seen.new_zeros(seen.shape)
+    for row, end in enumerate((_FAR + 1, _FAR + 2)):
+        expected[row, 0 if window is None else end - window : end] = True
+    return 0 if (seen != expected).count_nonzero() else window
