@@ -102,17 +102,21 @@ def table_rows(name: str, results: dict[str, list[dict[str, Any]]]) -> list[str]
     return rows
 
 
+def has_bf16_instructions() -> bool:
+    if torch.cuda.is_available():
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return any(has for name, has in torch.cpu.get_capabilities().items() if "bf16" in name)
+
+
 def machine() -> str:
     """What a table's figures were measured on."""
     if torch.cuda.is_available():
         device = f"{torch.cuda.device_count()} × {torch.cuda.get_device_name()}"
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        cpu = torch.cpu.get_capabilities()
+        name = torch.cpu.get_capabilities()["cpu_name"]
         vectors = torch.backends.cpu.get_cpu_capability()
-        device = f"{cpu['cpu_name']} with {vectors}, {torch.get_num_threads()} threads"
-        native = any(has for name, has in cpu.items() if "bf16" in name)
-    has = "with" if native else "without"
+        device = f"{name} with {vectors}, {torch.get_num_threads()} threads"
+    has = "with" if has_bf16_instructions() else "without"
     return f"{device}, {has} bf16 instructions; torch {torch.__version__}"
 
 
@@ -127,7 +131,7 @@ def main() -> None:
         def baseline() -> Path:
             return check_out(args.baseline, Path(scratch, BASELINE))
 
-        known = benchmarks(model, lambda: args.head_dtype)
+        known = benchmarks(model, lambda: args.head_dtype, has_bf16_instructions())
         parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
         parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(known)}")
         parser.add_argument("--rounds", type=int, default=3)

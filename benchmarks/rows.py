@@ -20,7 +20,7 @@ class Benchmark:
 
 
 def benchmarks(
-    model: Callable[[str], str], head_dtype: Callable[[], str]
+    model: Callable[[str], str], head_dtype: Callable[[], str], native_bf16: bool
 ) -> dict[str, Callable[[], Benchmark]]:
     def step(*words: str, size: str = "mini") -> Command:
         return ["-m", "benchmarks.step", model(size), "FOLDER", *words]
@@ -53,6 +53,8 @@ def benchmarks(
     once, small = "--steps=1", ("--steps=1", "--rows=4", "--new-tokens=64")
     deep = "--steps=2", "--rows=4", "--new-tokens=256", "--lora-rank=16"
     short = "--steps=2", "--rows=2", "--new-tokens=256", "--lora-rank=16", "--phase=sample", "--set"
+    # Without bf16 instructions, a step takes many minutes.
+    bf16 = deep[0] if native_bf16 else once, *deep[1:], "--dtype=bfloat16"
     full = *deep[:-1], "--lora-rank=0"
     group = once, "--rows=1", "--prompt-tokens=128", "--lora-rank=16", "--set", "method=grpo"
     group += (f"reward_function={Path(__file__).with_name('reward.py')}:arbitrary",)
@@ -64,7 +66,7 @@ def benchmarks(
             | {f"generate, {n} rows": evaluation("generate", f"--rows={n}") for n in (16, 32, 64)}
         ),
         "step-deep": lambda: beside_trl("deep", *deep),
-        "step-deep-bf16": lambda: beside_trl("deep", *deep, "--dtype=bfloat16"),
+        "step-deep-bf16": lambda: beside_trl("deep", *bf16),
         "step-deep-full": lambda: beside_trl("deep", *full),
         "trl-caches": lambda: Benchmark(
             {
