@@ -75,7 +75,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
 test: install .venv-bench/trl
 	$(PYTEST) -m 'not long and not vllm'

@@ -3,7 +3,6 @@ import gc
 import logging
 import os
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -18,7 +17,6 @@ settings.load_profile("seeded")
 show_messages()  # as any command would, so that no test depends on whether one ran before it
 
 ROOT = Path(__file__).parent.parent
-_QUICK = tuple(f"tests/{name}/" for name in ("data", "head", "objectives", "rewards"))
 
 
 @pytest.hookimpl(wrapper=True)
@@ -34,18 +32,6 @@ def pytest_collection():
             import_bitsandbytes()
         gc.freeze()
         gc.enable()
-
-
-@pytest.hookimpl(trylast=True)
-def pytest_collection_modifyitems(config, items):
-    """Quick files go last, so that xdist's workers end together.
-
-    Files with few tests go first. They mostly start jobs and wait for them, and in CI the tests
-    of vLLM use that time.
-    """
-    if hasattr(config, "workerinput"):
-        sizes = Counter(item.path for item in items)
-        items.sort(key=lambda item: (item.nodeid.startswith(_QUICK), sizes[item.path]))
 
 
 @pytest.fixture(scope="session")
