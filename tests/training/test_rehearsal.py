@@ -209,8 +209,12 @@ def test_the_plan_holds_each_ranks_memory(rehearse, part, size, file):
     rehearsal = rehearse(part)
     for rank in (0, size - 1):
         report = rehearsal.report(rank, size, file)
-        _, tensors, _ = rehearsal.plan(report, size, deepspeed=file, batch_size=size)
-        planned, measured = ({x: each[x] for x in PHASES} for each in (tensors, report["peaks"]))
+        _, tensors, sizes = rehearsal.plan(report, size, deepspeed=file, batch_size=size)
+        # The plan has the guard's two copies of the adapter. In a job's first step rank 0 has made
+        # one, and the other ranks never keep any.
+        absent = (2 if rank else 1) * 2 * sizes.adapter
+        planned = {phase: tensors[phase] - absent for phase in PHASES}
+        measured = {phase: report["peaks"][phase] for phase in PHASES}
         print(rank, {phase: (planned[phase] // 2**20, measured[phase] >> 20) for phase in PHASES})
         assert all(measured[phase] <= 1.05 * planned[phase] for phase in PHASES)
         # Under ZeRO-3 the plan allows for all that DeepSpeed may keep gathered, not what it does.
