@@ -40,10 +40,10 @@ def counted(self, step, *rest):
             open("slow_grading", "w").close()
     return run(self, step, *rest)
 
-def slow_decode(self):
+def slow_decode(self, *rest):
     if RANK and now["step"] == 2 and now["pauses"]:
         time.sleep(now["pauses"].pop())
-    decode(self)
+    return decode(self, *rest)
 
 def slow_learn(self, *rest):  # the other rank waits in a group that DeepSpeed made
     if RANK and now["step"] == 2:
@@ -121,7 +121,8 @@ def test_training_waits_for_a_slow_rank_and_names_a_hung_one(tmp_path):
     assert ", at work in " in printed and "Traceback" not in printed
     for log in "01":
         last = (tmp_path / log).read_text().splitlines()[-1]
-        assert "egrsd: Rank 0 gave up on rank 1 on " in last and "idle in learn (training/" in last
+        assert "egrsd: Rank 0 gave up on rank 1 on " in last
+        assert "idle in run (training/step.py:" in last
 
 
 @pytest.mark.long
