@@ -74,7 +74,9 @@ def test_ranks_that_share_their_weights_score_nothing_early(job):
 
 
 def test_rollouts_are_packed_where_none_can_be_scored_early(job):
-    assert json.loads((job / "rank-0.json").read_text())["packed"] == [1, 2, 2]
+    """Timing decides who scores a rollout: a rank may get only those that another has scored."""
+    largest = (json.loads((job / f"rank-{rank}.json").read_text())["packed"] for rank in range(2))
+    assert list(map(max, *largest)) == [1, 2, 2]
 
 
 def sleepy_user(messages, row):
